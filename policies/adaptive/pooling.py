@@ -13,14 +13,16 @@ from scipy.linalg import toeplitz
 from dcenv import Array, Briefing, Plan
 from policies.adaptive.bounds import harm
 from policies.adaptive.settings import AdaptiveSettings
+from policies.scheduling import Basis, Start
 from policies.uncertainty import conformal
-from policies.uncertainty.sets import Box, Ellipsoid
+from policies.uncertainty.sets import Box, Ellipsoid, RoughEllipsoid
 
 _OUTLIER = 4.0  # spreads; larger errors count as this in the correlation
 _SHRINKAGE = 0.05
 _SLACK = 0.04  # of radius, as room for the timetable to change when the radius does
 _WASTE = 0.2  # of radius, which is worth another solve to save
 _MOST_SOLVES = 5
+_MOST_CONES = 48  # for a class, one a slot
 
 
 def timetables(share: Array) -> Array:
@@ -51,7 +53,8 @@ class PooledWork:
     settings: AdaptiveSettings
 
     def ellipsoid(self, radius: float) -> Ellipsoid:
-        return Ellipsoid(self.center, radius * self.axes)
+        kind = Ellipsoid if len(self.center) <= _MOST_CONES else RoughEllipsoid
+        return kind(self.center, radius * self.axes)
 
     def radius(self, routed: Array) -> float:
         """The conformal radius for a timetable, by slot and arrival, with the feedback's offset."""
@@ -87,9 +90,12 @@ def schedule_pooled(
 
     quick = replace(briefing, settings=replace(briefing.settings, exact=False))
     radii = needed(even_timetable(fleet.slots, delay) for delay in fleet.max_delay) + _SLACK
+    start = Start.of_day(
+        briefing, basis=Basis()
+    )  # only the radii change, so a linear program is soon solved again
     for solves in range(1, _MOST_SOLVES + 1):
         training = sets(radii)
-        plan = solve(quick, training=training)
+        plan = solve(quick, training=training, start=start)
         wanted = needed(timetables(plan.share).sum(axis=1))
         # Only the first guess may come down: radii that then only grow cannot go round in circles.
         floor = radii if solves > 1 else np.zeros_like(radii)

@@ -6,6 +6,7 @@ first one's errors from those seen so far that day. Arrays are by day, series an
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -175,14 +176,19 @@ def _peers(errors: Array) -> Array:
 
 def _error_features(errors: Array, peers: Array) -> Array:
     """What the day's earlier errors say as each slot begins. The feature is a new first axis."""
-    slots = errors.shape[-1]
+    last, before, *means = _slot_weights(errors.shape[-1])
+    shared = peers @ errors
+    own = [errors @ weights for weights in (last, before, *means)]
+    return np.array([*own, shared @ last, shared @ means[1]])
+
+
+@lru_cache(maxsize=2)
+def _slot_weights(slots: int) -> list[Array]:
+    """By earlier slot and slot: the last one, the one before it, two fading means and the plain mean."""
     age = np.arange(slots) - np.arange(slots)[:, None]
     fading = [np.where(age > 0, np.exp(-24 * np.abs(age) / slots / fade), 0) for fade in _FADE_HOURS[:2]]
     means = [weights / np.maximum(weights.sum(axis=0), TINY) for weights in (*fading, age > 0)]
-    last = (age == 1).astype(float)
-    shared = peers @ errors
-    own = [errors @ weights for weights in (last, (age == 2).astype(float), *means)]
-    return np.array([*own, shared @ last, shared @ means[1]])
+    return [(age == 1).astype(float), (age == 2).astype(float), *means]
 
 
 def _fit_updates(features: Array, errors: Array, activity: Array) -> Array:

@@ -23,7 +23,8 @@ class Mpc(IntradayPolicy):
     `calibration_share` of the training days are held out from the forecaster. A day's bounds are calibrated
     on the `window` days nearest to it, among those and the days that have passed since. With `by_group`,
     a working day is calibrated on working days, and a weekend on weekends. With `burst_limit`, a bursty
-    series' margin stays within the errors that it has really had.
+    series' margin stays within the errors that it has really had. All but the nearest slots are planned
+    `coarse_minutes` at a time.
     """
 
     promises_epsilon = True
@@ -35,11 +36,14 @@ class Mpc(IntradayPolicy):
         window: int = 99,
         by_group: bool = True,
         burst_limit: bool = True,
+        coarse_minutes: int = 60,
     ) -> None:
         self.calibration_share: float = calibration_share
         self.window: int = window
         self.by_group: bool = by_group
         self.burst_limit: bool = burst_limit
+        self.coarse_minutes: int = coarse_minutes
+        checks.require_count(self, "coarse_minutes")
         checks.require_switch(self, "by_group")
         checks.require_switch(self, "burst_limit")
         checks.require_calibration_share(self)
@@ -108,7 +112,7 @@ class Mpc(IntradayPolicy):
 
     def decide(self, now: SlotBriefing) -> SlotDecision:
         if now.slot == 0 or self._controller is None:
-            self._controller = Controller(now.briefing, self.outlook(now.briefing))
+            self._controller = Controller(now.briefing, self.outlook(now.briefing), self.coarse_minutes)
         decision = self._controller.decide(now)
         if now.slot == now.briefing.fleet.slots - 1:
             self._controller = None

@@ -22,7 +22,7 @@ def commit(briefing: Briefing, outlook: CalibratedBounds) -> Plan:
     """The day's plan, with the power that it is expected to draw: the premium is due either way."""
     fleet = briefing.fleet
     needs = Requirements(briefing, outlook, np.zeros((len(fleet.sites + fleet.classes + fleet.services), 0)))
-    plan = needs.plan(_by_the_meter(briefing))
+    plan = needs.plan(_by_the_meter(briefing), Start.of_day(briefing, oldest_first=True))
     plan.grid_kw = expected_draw_kw(briefing, plan, *needs.expected)
     del plan.notes["gap"]  # it is of a plan that will not be run
     plan.bands = {}  # no range is covered until its slot begins
@@ -32,7 +32,8 @@ def commit(briefing: Briefing, outlook: CalibratedBounds) -> Plan:
 class Controller:
     """Decides the slots of one day, in order."""
 
-    def __init__(self, briefing: Briefing, outlook: CalibratedBounds) -> None:
+    def __init__(self, briefing: Briefing, outlook: CalibratedBounds, coarse_minutes: int) -> None:
+        self._coarse = max(1, coarse_minutes // briefing.fleet.spec.slot_minutes)
         self._briefing = replace(briefing, settings=replace(briefing.settings, exact=False))
         self._outlook = outlook
         self._basis = Basis()
@@ -53,7 +54,14 @@ class Controller:
         )
         backlog = now.training * now.unreleased[:, :slot]
         start = Start(
-            slot, now.stored_kwh, backlog, now.commitment.grid_kw, round_first_only=True, basis=self._basis
+            slot,
+            now.stored_kwh,
+            backlog,
+            now.commitment.grid_kw,
+            round_first_only=True,
+            basis=self._basis,
+            oldest_first=True,
+            coarse=self._coarse,
         )
         plan, usable = self._replan(needs, start)
         decision = dispatch(plan, needs, now, usable)

@@ -35,7 +35,7 @@ class Requirements:
         )
         """What must have power. Not every series reaches its bound in the same slot."""
 
-    def plan(self, briefing: Briefing, start: Start | None = None) -> Plan:
+    def plan(self, briefing: Briefing, start: Start) -> Plan:
         sets = {
             kind: list(map(Box, np.minimum(*ends), np.maximum(*ends)))
             for kind, *ends in zip(_KINDS, self.expected, self.covered, strict=True)

@@ -4,7 +4,7 @@ import numpy as np
 
 from dcenv import Array
 from policies.scheduling.problem import Problem
-from policies.scheduling.program import Program, Solution, everywhere
+from policies.scheduling.program import ABSENT, Program, Solution, everywhere
 
 _DUST = 1e-6
 
@@ -20,17 +20,26 @@ class Backlog:
     ) -> None:
         self._program, self._problem, self.work, self.gpus = program, problem, work, gpus
         self._delay, self._amounts, self._end = int(problem.fleet.max_delay[work]), amounts, end
-        self._now = problem.fleet.past + problem.start.slot + np.arange(problem.slots)
+        self._now = problem.fleet.past + problem.start.slot + problem.width.cumsum() - 1
         self._total = np.append(0, amounts.cumsum())
         come = self._total[self._now + 1]
-        self._most = come - self._total[self._now + 1 - self._delay]
+        self._most = come - self._total[np.maximum(self._now + 1 - self._delay, 0)]
         slots = everywhere(problem.slots)
         self.waiting = program.variables(slots, upper=np.append(self._most[:-1], min(self._most[-1], end)))
         self.short = program.variables(slots, cost=problem.gpu_penalty[work] * problem.urgency)
         self._rows = program.equations(slots, np.diff(come, prepend=0))
-        for variables in (self.waiting, self.short, gpus):
-            program.add(self._rows, variables)
+        program.joint_rows += [self._rows] * (len(gpus) > 1)
+        for variables, factor in ((self.waiting, 1), (self.short, problem.width), (gpus, problem.width)):
+            program.add(self._rows, variables, factor)
         program.add(self._rows[1:], self.waiting[:-1], -1)
+
+    def charge_unseen(self, price: Array) -> None:
+        """Charge, by slot of the day, for the share of an arrival that does not wait at all."""
+        program, problem = self._program, self._problem
+        arrived, price = self._amounts[self._now], price[self._now - problem.fleet.past] * problem.width
+        rows = program.rows((arrived > _DUST) & (price > 0), lower=arrived)
+        program.add(rows, self.waiting)
+        program.add(rows, program.variables(rows != ABSENT, cost=price / np.maximum(arrived, _DUST)))
 
     def take(self, shares: Array, amounts: Array) -> None:
         """At midnight, add these shares of the day's arrivals. Each keeps its deadline."""
@@ -46,13 +55,14 @@ class Backlog:
 
     def timetable(self, solution: Solution, arrivals: Array) -> Array:
         """The part of each of these arrivals that runs in each of today's slots."""
-        now = self._now[: self._problem.today]
-        run = (solution[self.gpus].sum(axis=0) + solution[self.short])[: len(now)].cumsum()
+        problem = self._problem
+        now = problem.fleet.past + np.arange(problem.fleet.slots)[problem.ahead]
+        run = problem.by_slot(solution[self.gpus].sum(axis=0) + solution[self.short]).cumsum()
         before, amounts = self._total[arrivals, None], self._amounts[arrivals, None]
         # An arrival of nothing still needs its turn, for the work that may come after all.
         done = np.where(amounts > _DUST, (run - before) / np.maximum(amounts, _DUST), run >= before - _DUST)
         done = np.where(done < _DUST, 0, np.where(done > 1 - _DUST, 1, done))
         done = np.where(now >= arrivals[:, None] + self._delay, 1, done) * (now >= arrivals[:, None])
-        if self._problem.slots == len(now):
+        if problem.slots == problem.today:
             done[:, -1] = 1
         return np.diff(np.maximum.accumulate(done, axis=1), prepend=0)

@@ -6,6 +6,8 @@ from dcenv import Array
 from policies.scheduling.program import ABSENT, Program
 
 LOWER, BASIC, UPPER = range(3)
+Statuses = tuple[Array, Array]
+"""Of each variable, and of each row."""
 
 
 class Basis:
@@ -18,6 +20,10 @@ class Basis:
     def __init__(self) -> None:
         self._blocks: list[list[Array]] = []
 
+    @property
+    def known(self) -> bool:
+        return bool(self._blocks)
+
     def keep(self, program: Program, columns: Array, rows: Array) -> None:
         """Take the status of each variable and row. One that is absent counts as fixed at zero, or slack."""
         self._blocks = [
@@ -28,7 +34,7 @@ class Basis:
             )
         ]
 
-    def statuses(self, program: Program) -> tuple[Array, Array] | None:
+    def statuses(self, program: Program) -> Statuses | None:
         """The status of each of the program's variables and rows, if it has the blocks of the last."""
         blocks = [program.variable_blocks, program.row_blocks]
         if _outline(blocks) != _outline(self._blocks):

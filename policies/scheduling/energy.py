@@ -22,7 +22,9 @@ class EnergyBlock:
         billed = self.meter is None
         self._kw_cost = problem.kw_cost * billed
         self._pay = billed * np.maximum(problem.premium * (problem.committed_kw > 0) - problem.kw_cost, 0)
+        self._wear_cost = problem.wear_cost[:, None] * problem.width
         self._sides = np.zeros(self._all.shape)
+        self.loads: list[Array] = []
         self._state_supply()
         self._state_battery()
         self._state_imbalance()
@@ -64,7 +66,7 @@ class EnergyBlock:
         has = self._all & (fleet.max_kwh > fleet.min_kwh)[:, None]
         self.charge = program.variables(has, upper=fleet.max_charge_kw[:, None], cost=THRIFT)
         self.discharge = program.variables(
-            has, upper=fleet.max_discharge_kw[:, None], cost=THRIFT + problem.wear_cost[:, None]
+            has, upper=fleet.max_discharge_kw[:, None], cost=THRIFT + self._wear_cost
         )
         self.stored = stored = program.variables(
             has, lower=fleet.min_kwh[:, None], upper=fleet.max_kwh[:, None]
@@ -75,8 +77,9 @@ class EnergyBlock:
         rows = program.equations(has, opening)
         program.add(rows, stored)
         program.add(rows[:, 1:], stored[:, :-1], -1)
-        program.add(rows, self.charge, -fleet.slot_hours * fleet.efficiency[:, None])
-        program.add(rows, self.discharge, fleet.slot_hours / fleet.efficiency[:, None])
+        hours = fleet.slot_hours * problem.width
+        program.add(rows, self.charge, -hours * fleet.efficiency[:, None])
+        program.add(rows, self.discharge, hours / fleet.efficiency[:, None])
         for balance in [self.balance] + ([self.meter.balance] if self.meter else []):
             program.add(balance, self.charge)
             program.add(balance, self.discharge, -1)
@@ -98,8 +101,7 @@ class EnergyBlock:
 
     def _state_peaks(self) -> None:
         """grid ≤ the peak that is paid for + its rise, for each site and month."""
-        program, problem = self._program, self._problem
-        month = np.append(np.zeros(problem.today, int), problem.later.month)
+        program, problem, month = self._program, self._problem, self._problem.month
         self.rise = program.variables(problem.peak_cost > 0, cost=problem.peak_cost)
         rows = program.rows(self.rise[:, month] != ABSENT, upper=problem.later.peak_kw[:, month])
         program.add(rows, self.grid)
@@ -119,6 +121,7 @@ class EnergyBlock:
 
     def draw(self, variables: Array, gpu_kw: Array | float, use: Use) -> None:
         """Count `gpu_kw × variables`, by site, any other axes, and slot, in the sites' load."""
+        self.loads.append(variables)
         between = tuple(range(1, variables.ndim - 1))
         load_kw = np.expand_dims(self._problem.facilities.overhead, between) * gpu_kw
         self._program.add(np.expand_dims(self.balance, between), variables, load_kw * use.ready)
@@ -193,7 +196,7 @@ class EnergyBlock:
         """For water, wear and the peaks. `gpu_kw` is what is likely to be drawn."""
         problem = self._problem
         water = problem.water_cost * problem.facilities.overhead * gpu_kw
-        wear = problem.wear_cost[:, None] * solution[self.discharge]
+        wear = self._wear_cost * solution[self.discharge]
         return float((water + wear).sum() + (problem.peak_cost * solution[self.rise]).sum())
 
     def steering(self, solution: Solution) -> float:

@@ -54,6 +54,7 @@ class InferenceBlock:
         streams = split * (self._demand + levelled) > 0
         self._served = program.equations(streams, split * self._demand)
         self._short = program.variables(streams, cost=problem.request_penalty[:, None] * problem.urgency)
+        program.joint_rows += [self._served] * problem.shift
         program.add(self._served, self._short)
         program.add(self._served, self._level, -split)
 

@@ -16,6 +16,7 @@ from policies.scheduling.program import ABSENT, Program, Solution
 
 _MARGIN = 1.03
 """The other sites take services of their choice, which leaves these a mix with more GPUs to the kW."""
+_CAP = 0.99  # room for the mix to change
 
 
 class MergedSites:
@@ -29,7 +30,7 @@ class MergedSites:
         wanted: bool,
     ) -> None:
         """`served` holds the rows, by service and slot, to which these sites add their rates."""
-        self._pools, self._fleet = pools, problem.fleet
+        self._program, self._pools, self._fleet = program, pools, problem.fleet
         self._typical = int(pools.frugal.sum(axis=(1, 2)).argmax())
         kw = pools.least_kw[self._typical]
         demand = problem.requests
@@ -44,6 +45,7 @@ class MergedSites:
         self._kw = program.variables(self.members)
         self._rate = program.variables(self.members.any(axis=0) & runs[:, None] & (served != ABSENT))
         shared = program.equations(self.members.any(axis=0))
+        program.joint_rows.append(shared)
         program.add(shared, self._kw, -1)
         program.add(shared, self._rate, kw[:, None])
         program.add(served, self._rate)
@@ -55,6 +57,20 @@ class MergedSites:
         part = kw / np.maximum(kw.sum(axis=0), 1e-300)
         return np.einsum("dt,st,sc->dsct", part, solution[self._rate], self._pools.frugal[self._typical])
 
+    def _most_kw(self, solution: Solution) -> Array:
+        """By site and slot, the power at which the solution's mix would fill the site's GPUs."""
+        gpus = self._pools.frugal_gpus[self._typical] @ solution[self._rate]
+        kw = np.maximum(solution[self._kw], 0).sum(axis=0)
+        return self._fleet.inference_gpus[:, None] * np.divide(
+            kw, gpus, out=np.full(kw.shape, 1e12), where=gpus > 0
+        )
+
     def overfull(self, solution: Solution) -> bool:
-        gpus = np.einsum("dsct,dsc->dt", self.rate(solution), self._pools.gpus)
-        return bool((gpus > self._fleet.inference_gpus[:, None]).any())
+        return bool((solution[self._kw] > self._most_kw(solution)).any())
+
+    def cap(self, solution: Solution) -> bool:
+        """If a site is overfull, keep all in its slot a little below their limits at this mix. True if so."""
+        most_kw = self._most_kw(solution)
+        capped = self.members & (solution[self._kw] > most_kw).any(axis=0)
+        self._program.upper[self._kw[capped]] = _CAP * most_kw[capped]
+        return bool(capped.any())

@@ -1,21 +1,27 @@
 """The day-ahead program put together from its blocks, and the steps that take it from relaxed to settled."""
 
 import time
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from dcenv import Array, Plan
 from policies.scheduling.energy import EnergyBlock
+from policies.scheduling.highs import UnsolvedError
 from policies.scheduling.inference import InferenceBlock
 from policies.scheduling.problem import Problem
 from policies.scheduling.program import Program, Solution
 from policies.scheduling.rationing import DEEPEST
+from policies.scheduling.site_by_site import FEW_SITES, Estimate, break_ties, estimate
 from policies.scheduling.solvers import Solver
 from policies.scheduling.training import TrainingBlock
 
 _RESERVE = 1e-5
 """Cones and samples are met only to a tolerance, and cleaning the shares must not cross a limit."""
+_MANY_SITES, _VERY_MANY_SITES = 150, 400
+_NEAR_ENOUGH = 2e-3  # to the bound
+_MOST_CAPS = 5
 
 
 class Serving(NamedTuple):
@@ -46,8 +52,25 @@ class Model:
         self.training = TrainingBlock(self.program, problem, self.energy)
         self.inference = InferenceBlock(self.program, problem, self.energy, whole, merged)
         self.conic = bool(self.program.cones)
-        days = max(problem.slots // problem.fleet.slots, 1)
-        self._solver = Solver(self.program, problem.settings, problem.start.basis, days)
+        self._solver = Solver(self.program, problem.settings, problem.start.basis)
+        self._estimate = None if whole else self._start_site_by_site()
+        self.held = False
+        """True if training keeps the timetable of a sample of the sites, so that a solve is no bound."""
+
+    def _start_site_by_site(self) -> Estimate | None:
+        problem, sites, basis = self.problem, len(self.problem.fleet.sites), self.problem.start.basis
+        if sites <= FEW_SITES or self.conic or problem.settings.solver != "highs" or not problem.shift:
+            return None
+        if sites > _MANY_SITES:
+            break_ties(self.program, self.energy)
+        if basis and basis.known:
+            return None
+        try:
+            found = estimate(self.program, self.energy, problem.kw_cost.mean(axis=1))
+        except UnsolvedError:  # a sample of the sites may have no answer
+            return None
+        self._solver.start_from(found.statuses)
+        return found
 
     @property
     def _approximate(self) -> bool:
@@ -63,10 +86,30 @@ class Model:
                 return solution
             self._solver.after_cuts(len(self.program.row_lower) - rows)
 
+    def covers(self, solution: Solution) -> bool:
+        return not (self.training.shortfall(solution) or self.inference.lacking(solution))
+
+    def _solve_held(self) -> Solution | None:
+        """A solution with the sample's timetable, if that is near enough to the estimate's bound.
+
+        Work that may move ties the slots' prices together, so that each pivot visits all of the program.
+        """
+        program, found, timetable = self.program, self._estimate, self.training.timetable
+        if len(self.problem.fleet.sites) <= _VERY_MANY_SITES or found is None or timetable is None:
+            return None
+        limits = program.lower[timetable], program.upper[timetable]
+        program.fix(timetable, found.values[timetable])
+        solution = self.solve()
+        self.held = self.covers(solution) and solution.bound - found.bound <= _NEAR_ENOUGH * abs(found.bound)
+        if self.held:
+            return replace(solution, bound=found.bound)
+        program.lower[timetable], program.upper[timetable] = limits
+        return None
+
     def relax(self) -> Solution:
         """The first solve; and if it cannot cover the sets, another that spreads the shortfall."""
-        solution = self.solve()
-        if not (self.training.shortfall(solution) or self.inference.lacking(solution)):
+        solution = self._solve_held() or self.solve()
+        if self.covers(solution):
             return solution
         self.training.ration()
         self.inference.ration()
@@ -81,6 +124,17 @@ class Model:
         """Solve again until nothing is bought while curtailed, or charged while discharged."""
         while self.energy.separate(solution):
             solution = self.solve()
+        return solution
+
+    def fit_merged_sites(self, solution: Solution) -> Solution:
+        """Cap the merged sites that are overfull. In a large fleet, others take that load as cheaply."""
+        for _ in range(_MOST_CAPS * (self._estimate is not None and self.covers(solution))):
+            if not self.inference.merged.cap(solution):
+                break
+            capped = self.separate(self.solve())
+            if not self.covers(capped):
+                break
+            solution = capped
         return solution
 
     def operate(self, serving: Serving, earlier: Solution) -> Solution:
@@ -108,12 +162,12 @@ class Model:
                 solution = self._solver.solve(afresh=True)
         plan = Plan.empty(fleet)
         plan.bands = problem.bands
-        plan.instances[..., ahead], plan.rate[..., ahead] = (part[..., : problem.today] for part in serving)
+        plan.instances[..., ahead], plan.rate[..., ahead] = map(problem.by_slot, serving)
         self.training.write(solution, plan)
         gpus = self.training.gpus(solution)
         flows = self.energy.flows(solution, gpu_kw + np.einsum("dct,c->dt", gpus, fleet.training_kw))
-        plan.grid_kw[:, ahead], plan.charge_kw[:, ahead], plan.discharge_kw[:, ahead] = (
-            flow[:, : problem.today] for flow in flows
+        plan.grid_kw[:, ahead], plan.charge_kw[:, ahead], plan.discharge_kw[:, ahead] = map(
+            problem.by_slot, flows
         )
         cost = self.energy.bill(solution, flows[0])
         if not problem.plain:

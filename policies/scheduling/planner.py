@@ -39,8 +39,8 @@ def schedule(
     | `uncovered` | 1 if the sets could not be covered; the plan then covers as much as it can |
     | `timed_out` | only with `settings.exact`: 1 if the time limit ended the search |
 
-    Where the bill has more terms than energy and carbon, or with a look-ahead or `likely`, `gap` is that of
-    the whole objective, and there is no `bound`.
+    Where the bill has more terms than energy and carbon, or with a look-ahead, `likely`, coarse slots or a
+    rough ellipsoid, `gap` is that of the whole objective, and there is no `bound`.
     """
     problem = Problem(briefing, renewable, training, inference, shift, start, later, likely)
     result, bound = _relax_and_round(problem)
@@ -85,7 +85,7 @@ def _relax_and_round(problem: Problem) -> tuple[SettledPlan, float]:
         if _worth_branching(model):
             relaxed = branch_on_buying(model, relaxed)
         bound = relaxed.bound - _idle_earnings(model, relaxed)
-        relaxed = model.separate(relaxed)
+        relaxed = model.fit_merged_sites(model.separate(relaxed))
         if not model.inference.merged.overfull(relaxed):
             break
     demand = model.inference.demand(relaxed)
@@ -105,7 +105,7 @@ def _worth_branching(model: Model) -> bool:
     """Branching tightens the bound and seldom changes the plan, so it is done only where solves are quick."""
     problem = model.problem
     balls = any(isinstance(region, WassersteinBall) for region in (*problem.training, *problem.inference))
-    return not (balls or model.conic or problem.start.round_first_only or not problem.plain)
+    return not (balls or model.conic or model.held or problem.start.round_first_only or not problem.plain)
 
 
 def _idle_earnings(model: Model, relaxed: Solution) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from policies.scheduling.likely import FULL_USE, Likely, Use, inference_use, tra
 from policies.scheduling.look_ahead import LookAhead, guess
 from policies.scheduling.pools import Pools
 from policies.scheduling.rationing import expected
-from policies.uncertainty.sets import Box, UncertaintySet
+from policies.uncertainty.sets import Box, RoughEllipsoid, UncertaintySet
 
 _SHORTFALL_MARKUP = 200.0
 """A kWh of demand left uncovered costs the program at least this many of the day's dearest kWh."""
@@ -33,12 +34,24 @@ class Start:
     """Make only `slot`'s instances whole. Later ones stay fractions."""
     basis: Basis | None = None
     """Give each plan of a day the same one, and HiGHS starts from where the last plan left off."""
+    oldest_first: bool = False
+    """Run each box's work in the order of its arrival. The program then does not grow with the delays."""
+    coarse: int = 1
+    """Plan all but the nearest slots so many at a time, by their means. It needs boxes and both switches."""
+
+    @classmethod
+    def of_day(cls, briefing: Briefing, **more: Any) -> "Start":
+        """Before the day's first slot."""
+        fleet, state = briefing.fleet, briefing.start
+        return cls(
+            0, state.stored_kwh if state else fleet.start_kwh, np.zeros((len(fleet.classes), 0)), **more
+        )
 
 
 class Problem:
     """Arrays here span `slots` slots: `today` of them from `start.slot` on, and then those of `later`.
 
-    Money is in `unit`s, which keeps it near 1.
+    A coarse slot stands for `width` of the fleet's. Money is in `unit`s, which keeps it near 1.
     """
 
     def __init__(
@@ -61,27 +74,27 @@ class Problem:
             "inference": _band("inference", inference, fleet.services, fleet.slots),
         }
         self.state = briefing.start
-        stored_kwh = self.state.stored_kwh if self.state else fleet.start_kwh
-        self.start = start = start or Start(0, stored_kwh, np.zeros((len(fleet.classes), 0)))
+        self.start = start = start or Start.of_day(briefing)
         if not 0 <= start.slot < fleet.slots:
             raise InputError(f"start.slot is {start.slot}; a day's slots run from 0 to {fleet.slots - 1}.")
         self.ahead = slice(start.slot, None)
         self.later = later = later or guess(briefing, self.bands, self._usual_training(likely))
-        self.today = fleet.slots - start.slot
-        self.slots = self.today + len(later.month)
-        self.is_today = np.arange(self.slots) < self.today
-        self.urgency = np.where(self.is_today, 1.0, 0.5)
+        self._divide_time()
+        self.urgency = np.where(self.is_today, 1.0, 0.5) * self.width
         """A shortfall that is only guessed at counts for less than one today."""
         self.renewable_kw = self.along(self.bands["renewable_kw"][0], later.renewable_kw)
         self.requests = self.along(self.bands["inference"][1], later.inference)
         self.facilities = Facilities(*map(self.along, briefing.facilities, later.facilities))
         cost = self.along(briefing.energy_cost, later.energy_cost) * fleet.slot_hours
         premium = 0.0 if start.committed_kw is None else fleet.settlement.imbalance_premium * fleet.slot_hours
-        self.unit = float(np.abs(cost).mean() + premium) or 1.0
-        self.kw_cost, self.premium = cost / self.unit, premium / self.unit * self.is_today
+        self.unit = float(np.average(np.abs(cost).mean(axis=0), weights=self.width) + premium) or 1.0
+        self.kw_cost, self.premium = (
+            cost / self.unit * self.width,
+            premium / self.unit * self.is_today * self.width,
+        )
         self.committed_kw = np.zeros_like(cost)
         if start.committed_kw is not None:
-            self.committed_kw[:, : self.today] = start.committed_kw[:, self.ahead]
+            self.committed_kw = self.along(start.committed_kw, 0 * later.energy_cost)
         self._weigh(likely)
         self._price_frictions()
         self.paid_to_draw = self.kw_cost - self.premium * (self.committed_kw > 0) < 0
@@ -91,9 +104,36 @@ class Problem:
         self.may_burn = self.paid_to_draw | (has_battery & self.paid_to_draw.any(axis=1, keepdims=True))
         self._price_shortfalls()
 
+    def _divide_time(self) -> None:
+        start, slots = self.start, self.fleet.slots
+        boxes = all(isinstance(one, Box) for one in (*self.training, *self.inference))
+        if start.coarse != 1 and not (
+            start.coarse > 1 and boxes and self.shift and start.oldest_first and start.round_first_only
+        ):
+            raise InputError(
+                f"start.coarse is {start.coarse}. It must be 1, or more in a plan with only boxes, shift, "
+                "oldest_first and round_first_only."
+            )
+        every = np.arange(start.slot, slots + len(self.later.month))
+        # A coarse slot begins at a fixed time of day, so that one plan's basis suits the next.
+        begins = (every % slots % start.coarse == 0) | (every <= start.slot + start.coarse // 2)
+        self._begins = np.flatnonzero(begins)
+        self.width, self.is_today = np.diff(self._begins, append=len(every)), every[begins] < slots
+        self.slots, self.today = len(self.width), int(self.is_today.sum())
+        self.month = np.append(np.zeros(slots - start.slot, int), self.later.month)[begins]
+        whole_day = self.shift and start.slot == 0
+        self.windowed = [whole_day and isinstance(one, RoughEllipsoid) for one in self.training]
+
+    def by_slot(self, values: Array) -> Array:
+        """Values over the program's slots, for each of the day's slots that are left."""
+        return values[..., : self.today].repeat(self.width[: self.today], axis=-1)
+
     def along(self, day: Array, later: Array) -> Array:
         """Values by slot of the day, and by slot after it, as one array over the program's slots."""
-        return np.concatenate([day[..., self.ahead], later], axis=-1)
+        values = np.concatenate([day[..., self.ahead], later], axis=-1)
+        return (
+            values if self.start.coarse == 1 else np.add.reduceat(values, self._begins, axis=-1) / self.width
+        )
 
     def _usual_training(self, likely: Likely | None) -> Array:
         if likely:
@@ -108,7 +148,7 @@ class Problem:
             return
 
         def onward(day: Array) -> Array:
-            return self.along(day, day[..., np.arange(self.slots - self.today) % self.fleet.slots])
+            return self.along(day, day[..., np.arange(len(self.later.month)) % self.fleet.slots])
 
         self.likely_renewable_kw = onward(likely.renewable_kw)
         self.training_use = Use(*map(onward, training_use(self.training, likely, self.bands["training"][1])))
@@ -127,8 +167,10 @@ class Problem:
             (self.transfer_cost / fleet.training_kw).max(initial=0),
             (self.start_cost / np.maximum(fleet.full_kw, 1e-3)).max(initial=0),
         )
+        self.water_cost = self.water_cost * self.width
         self.plain = self.slots == self.today and not self._most_for_a_kw and self.likely is None
-        """True if the objective is the planned cost and no more."""
+        self.plain &= not any(self.windowed) and self.start.coarse == 1
+        """True if the objective is the planned cost and no more, and its least value bounds every plan's."""
 
     def _price_shortfalls(self) -> None:
         """Covering comes before cost. Where not all can be covered, the settlement's prices rank the work."""
@@ -139,7 +181,9 @@ class Problem:
         worth = np.repeat(prices, [len(fleet.classes), len(fleet.services)]) / kw
         # The order is kept, in a range so narrow that the depth of a shortfall always counts for more.
         worth = 1 + 3 * worth / (worth.max(initial=0) or 1)
-        dearest = max(1.0, np.abs(self.kw_cost).max() + self.premium.max(), self._most_for_a_kw / 10)
+        dearest = max(
+            1.0, np.abs(self.kw_cost / self.width).max() + self.premium[0], self._most_for_a_kw / 10
+        )
         kw_penalty = _SHORTFALL_MARKUP * dearest * worth
         self.gpu_penalty, self.request_penalty = np.split(kw_penalty * kw, [len(fleet.classes)])
         spread = overhead.max() / overhead.min()

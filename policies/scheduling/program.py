@@ -44,6 +44,8 @@ class Program:
         self.row_upper = np.empty(0)
         self.cones: list[Array] = []
         """Each lists rows, of which the first is at least the Euclidean norm of the others."""
+        self.joint_rows: list[Array] = []
+        """Those that tie sites together. Without them, each site's program stands alone."""
         self.variable_blocks: list[Array] = []
         self.row_blocks: list[Array] = []
         self._terms: list[tuple[Array, Array, Array]] = []
@@ -104,16 +106,21 @@ class Program:
         fixed_part = matrix @ np.where(free, 0.0, self.lower)
         matrix = matrix[:, free]
         kept = np.diff(matrix.indptr) > 0
-        smaller = Program()
-        smaller.cost, smaller.integer = self.cost[free], self.integer[free]
-        smaller.lower, smaller.upper = self.lower[free], self.upper[free]
-        smaller.row_lower = (self.row_lower - fixed_part)[kept]
-        smaller.row_upper = (self.row_upper - fixed_part)[kept]
+        smaller = self.part(free, kept, matrix[kept])
+        smaller.row_lower -= fixed_part[kept]
+        smaller.row_upper -= fixed_part[kept]
         renumbered = _number(kept, 0)
         smaller.cones = [renumbered[cone] for cone in self.cones]
-        terms = matrix[kept].tocoo()
-        smaller._terms = [(terms.row, terms.col, terms.data)]
         return smaller, free, kept
+
+    def part(self, variables: Array, rows: Array, matrix: sparse.sparray) -> "Program":
+        """A linear program of some of the variables and rows, with `matrix` between them."""
+        part, terms = Program(), matrix.tocoo()
+        part.cost, part.integer = self.cost[variables], self.integer[variables]
+        part.lower, part.upper = self.lower[variables], self.upper[variables]
+        part.row_lower, part.row_upper = self.row_lower[rows], self.row_upper[rows]
+        part._terms = [(terms.row, terms.col, terms.data)]
+        return part
 
     def matrix(self) -> sparse.csr_array:
         rows, variables, factors = (np.concatenate(part) for part in zip(*self._terms, strict=True))

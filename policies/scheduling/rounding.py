@@ -111,47 +111,51 @@ def _serve(
 ) -> float:
     """Place what is left of a stream on the sites from `first` to `last`. Returns what does not fit."""
     near_the_end = 2 * configs.capacity[:, service].max()
+    costs, kinds, rates = np.empty(last - first), np.empty(last - first, np.int64), np.empty(last - first)
+    changed = range(first, last)
     while left > _NOTHING:
-        if left <= near_the_end and _place_mix(configs, room, gpu_price, placed, first, last, service, left):
-            return 0.0
-        served = _place_one(configs, room, gpu_price, placed, first, last, service, left)
-        if served == 0:
+        if left <= near_the_end:
+            if _place_mix(configs, room, gpu_price, placed, first, last, service, left):
+                return 0.0
+            changed = range(first, last)  # what is left may no longer fill an instance
+        for site in changed:
+            at = site - first
+            costs[at], kinds[at], rates[at] = _offer(configs, room, gpu_price, placed, site, service, left)
+        best = int(costs.argmin())
+        if costs[best] == np.inf:
             return left
-        left -= served
+        _place(configs, placed, first + best, service, kinds[best], 1, rates[best])
+        left, changed = left - rates[best], range(first + best, first + best + 1)
     return 0.0
 
 
-@njit(cache=True)
-def _place_one(
+@njit(cache=True, inline="always")
+def _offer(
     configs: Configs,
     room: SiteLimits,
     gpu_price: Array,
     placed: _Placed,
-    first: int,
-    last: int,
+    site: int,
     service: int,
     left: float,
-) -> float:
-    """Add the instance that is cheapest for each request, loaded as far as its site's power allows."""
-    least, best_site, best_kind, best_rate = np.inf, 0, 0, 0.0
-    for site in range(first, last):
-        for kind in range(configs.capacity.shape[2]):
-            idle_kw, busy_kw = configs.idle_kw[service, kind], configs.busy_kw[service, kind]
-            spare_kw = room.most_kw[site] - placed.kw[site] - idle_kw
-            rate = min(left, configs.capacity[site, service, kind])
-            if busy_kw > 0:
-                rate = min(rate, spare_kw / busy_kw)
-            if not configs.usable[site, service, kind] or rate <= _NOTHING:
-                continue
-            kw, gpus = idle_kw + busy_kw * rate, configs.gpus[service, kind]
-            useful_kw = configs.least_kw[site, service] * rate
-            cost = _cost(room, placed, site, kw, gpus, useful_kw) + gpu_price[site] * gpus
-            cost += _starting(configs, placed, site, service, kind, 1)
-            if cost / rate < least:
-                least, best_site, best_kind, best_rate = cost / rate, site, kind, rate
-    if best_rate > 0:
-        _place(configs, placed, best_site, service, best_kind, 1, best_rate)
-    return best_rate
+) -> tuple[float, int, float]:
+    """The site's instance that is cheapest for each request: that cost, its config, and what it can carry."""
+    least, best_kind, best_rate = np.inf, 0, 0.0
+    for kind in range(configs.capacity.shape[2]):
+        idle_kw, busy_kw = configs.idle_kw[service, kind], configs.busy_kw[service, kind]
+        spare_kw = room.most_kw[site] - placed.kw[site] - idle_kw
+        rate = min(left, configs.capacity[site, service, kind])
+        if busy_kw > 0:
+            rate = min(rate, spare_kw / busy_kw)
+        if not configs.usable[site, service, kind] or rate <= _NOTHING:
+            continue
+        kw, gpus = idle_kw + busy_kw * rate, configs.gpus[service, kind]
+        useful_kw = configs.least_kw[site, service] * rate
+        cost = _cost(room, placed, site, kw, gpus, useful_kw) + gpu_price[site] * gpus
+        cost += _starting(configs, placed, site, service, kind, 1)
+        if cost / rate < least:
+            least, best_kind, best_rate = cost / rate, kind, rate
+    return least, best_kind, best_rate
 
 
 @njit(cache=True)

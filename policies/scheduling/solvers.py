@@ -7,28 +7,21 @@ import numpy as np
 from scipy import sparse
 
 from dcenv import Array, Settings, SetupError
-from policies.scheduling.basis import BASIC, LOWER, UPPER, Basis
+from policies.scheduling.basis import Basis, Statuses
+from policies.scheduling.highs import EXACT_GAP, HighsModel, UnsolvedError
 from policies.scheduling.program import Program, Solution, everywhere
 
-EXACT_GAP = 1e-6
-_INTERIOR_POINT_ROWS = 15_000
-"""Past this size for each day, about 200 sites, the simplex method is the slower way to a first basis."""
 _FEW_ROWS = 60
 """New rows make HiGHS work out its pricing weights again, which for so few costs more than it saves."""
-_MOST_PIVOTS = 3
-"""For each row and variable. A solve needs less than one, unless the simplex method is going in circles."""
-_PRICING, _DEVEX = "simplex_dual_edge_weight_strategy", 1
 
 
 class Solver:
     """Solves one program again and again as it changes. Only a `basis` passes on to the next program."""
 
-    def __init__(
-        self, program: Program, settings: Settings, basis: Basis | None = None, days: int = 1
-    ) -> None:
+    def __init__(self, program: Program, settings: Settings, basis: Basis | None = None) -> None:
         self._program = program
         self._settings = settings
-        self._highs = _Highs(program, basis, days)
+        self._highs = HighsModel(program, basis)
 
     def solve(self, seconds: float = np.inf, afresh: bool = False) -> Solution:
         """An optimum. A whole-number solve that runs out of time returns its best values, or none.
@@ -37,7 +30,7 @@ class Solver:
         """
         program = self._program
         if self._settings.solver == "highs" and not (afresh or program.cones or program.integer.any()):
-            with suppress(_UnsolvedError):  # Rows of fixed variables can be off by a tolerance.
+            with suppress(UnsolvedError):  # Rows of fixed variables can be off by a tolerance.
                 return self._highs.solve(seconds)
         smaller, free, kept = program.reduced()
         found = self._solve_once(smaller, seconds) if free.any() else Solution(np.empty(0), np.empty(0), 0)
@@ -48,6 +41,10 @@ class Solver:
         values[free], duals[kept] = found.values, found.duals
         return Solution(values, duals, bound, found.timed_out)
 
+    def start_from(self, statuses: Statuses) -> None:
+        """Give the first solve a basis."""
+        self._highs.start = statuses
+
     def after_cuts(self, count: int) -> None:
         """Say that the next solve differs from the last only by so many rows that the last one broke."""
         self._highs.nearly_done = count <= _FEW_ROWS
@@ -56,11 +53,11 @@ class Solver:
         if self._settings.solver == "gurobi":
             try:
                 return _gurobi(program, seconds)
-            except _UnsolvedError:
+            except UnsolvedError:
                 if program.integer.any():
                     raise
         if not program.cones:
-            return _Highs(program).solve(seconds)
+            return HighsModel(program).solve(seconds)
         if program.integer.any():
             raise SetupError(
                 "--exact with an ellipsoid around training demand is a mixed-integer cone program, which "
@@ -68,114 +65,8 @@ class Solver:
             )
         try:
             return _clarabel(program)
-        except _UnsolvedError:
+        except UnsolvedError:
             return _by_tangents(program)
-
-
-class _UnsolvedError(RuntimeError):
-    """Every program has an optimum, so this is numerical trouble and no fault of the user's."""
-
-
-def _run_alone(model: Any) -> None:
-    """HiGHS keeps one pool for each thread, and refuses a model that asks for a pool of another size."""
-    model.resetGlobalScheduler(True)
-    model.run()
-    model.resetGlobalScheduler(True)
-
-
-class _Highs:
-    """Keeps the model in HiGHS, so that a solve after a change starts from the last basis."""
-
-    def __init__(self, program: Program, basis: Basis | None = None, days: int = 1) -> None:
-        self._program, self._basis, self._days = program, basis, days
-        self._model: Any = None
-        self.nearly_done = False
-
-    def solve(self, seconds: float) -> Solution:
-        from highspy import Highs, HighsModelStatus
-
-        whole = bool(self._program.integer.any())
-        if self._model is None:
-            self._model = Highs()
-            options = {"output_flag": False, "threads": 1, "mip_rel_gap": EXACT_GAP, "time_limit": seconds}
-            for name, value in (options | {"presolve": "on" if whole else "off"}).items():
-                self._model.setOptionValue(name, value)
-        model = self._model
-        large = not model.getNumRow() and len(self._program.row_lower) > _INTERIOR_POINT_ROWS * self._days
-        model.setOptionValue("solver", "ipm" if large and not whole else "choose")
-        self._update()
-        if not whole:
-            size = model.getNumRow() + model.getNumCol()
-            model.setOptionValue("simplex_iteration_limit", _MOST_PIVOTS * max(size, 1000))
-        self._run()
-        finished = (HighsModelStatus.kOptimal, HighsModelStatus.kTimeLimit)
-        if model.getModelStatus() not in finished:
-            model.clearSolver()
-            model.setOptionValue("presolve", "off" if whole else "on")
-            _run_alone(model)
-        if model.getModelStatus() == HighsModelStatus.kIterationLimit:
-            model.setOptionValue("solver", "ipm")
-            model.setOptionValue("simplex_iteration_limit", 2**31 - 1)
-            _run_alone(model)
-        status, found, info = model.getModelStatus(), model.getSolution(), model.getInfo()
-        if status not in finished:
-            raise _UnsolvedError(f"HiGHS could not solve the day-ahead program: {status.name}.")
-        return Solution(
-            values=np.array(found.col_value if found.value_valid else []),
-            duals=np.zeros(model.getNumRow()) if whole else np.array(found.row_dual),
-            bound=info.mip_dual_bound if whole else info.objective_function_value,
-            timed_out=status == HighsModelStatus.kTimeLimit,
-        )
-
-    def _run(self) -> None:
-        """The first run takes up the basis that was handed in, and hands back its own."""
-        basis, self._basis = self._basis, None
-        if basis and (statuses := basis.statuses(self._program)):
-            self._start_from(*statuses)
-        _, pricing = self._model.getOptionValue(_PRICING)
-        self._model.setOptionValue(_PRICING, _DEVEX if self.nearly_done else pricing)
-        _run_alone(self._model)
-        self._model.setOptionValue(_PRICING, pricing)
-        self.nearly_done = False
-        if basis and self._model.getBasis().valid:
-            basis.keep(self._program, *self._statuses())
-
-    def _start_from(self, columns: Array, rows: Array) -> None:
-        from highspy import HighsBasis, HighsBasisStatus
-
-        names = np.array([HighsBasisStatus(status) for status in (LOWER, BASIC, UPPER)], object)
-        basis = HighsBasis()
-        basis.col_status, basis.row_status = names[columns].tolist(), names[rows].tolist()
-        basis.alien = True  # HiGHS then mends a basis that is singular or of the wrong size.
-        self._model.setBasis(basis)
-        self._model.setOptionValue("solver", "simplex")
-        # Devex pricing: the default's weights cost more to set up than the few pivots that are left.
-        self._model.setOptionValue(_PRICING, _DEVEX)
-
-    def _statuses(self) -> tuple[Array, Array]:
-        program, found = self._program, self._model.getSolution()
-        columns = np.where(np.array(found.col_value) >= program.upper, UPPER, LOWER)
-        rows = np.where(np.array(found.row_value) >= program.row_upper, UPPER, LOWER)
-        basic = self._model.getBasicVariables()[1]
-        columns[basic[basic >= 0]] = rows[-1 - basic[basic < 0]] = BASIC
-        return columns, rows
-
-    def _update(self) -> None:
-        program, model = self._program, self._model
-        known_rows = model.getNumRow()
-        new = slice(model.getNumCol(), None)
-        model.addVars(len(program.cost[new]), program.lower[new], program.upper[new])
-        columns = np.arange(len(program.cost), dtype=np.int32)
-        model.changeColsCost(len(columns), columns, program.cost)
-        model.changeColsBounds(len(columns), columns, program.lower, program.upper)
-        if program.integer.any():
-            model.changeColsIntegrality(len(columns), columns, program.integer.astype(np.uint8))
-        if known_rows < len(program.row_lower):
-            added = program.matrix()[known_rows:]
-            bounds = program.row_lower[known_rows:], program.row_upper[known_rows:]
-            model.addRows(added.shape[0], *bounds, added.nnz, added.indptr, added.indices, added.data)
-        rows = np.arange(known_rows, dtype=np.int32)
-        model.changeRowsBounds(known_rows, rows, program.row_lower[rows], program.row_upper[rows])
 
 
 def _clarabel(program: Program) -> Solution:
@@ -207,14 +98,14 @@ def _clarabel(program: Program) -> Solution:
         settings,
     ).solve()
     if str(found.status) not in ("Solved", "AlmostSolved"):
-        raise _UnsolvedError(f"Clarabel could not solve the day-ahead program: {found.status}.")
+        raise UnsolvedError(f"Clarabel could not solve the day-ahead program: {found.status}.")
     duals = np.bincount(order, -sign * np.array(found.z), len(lower))[: len(program.row_lower)]
     return Solution(np.array(found.x), scale * duals, scale * min(found.obj_val, found.obj_val_dual))
 
 
 def _by_tangents(program: Program) -> Solution:
     """Cones as the tangent planes that solutions break. It is slower than Clarabel, but does not stall."""
-    highs, matrix, rows = _Highs(program), program.matrix(), len(program.row_lower)
+    highs, matrix, rows = HighsModel(program), program.matrix(), len(program.row_lower)
     cones = [matrix[cone] for cone in program.cones]
     for _ in range(30):
         found, stated = highs.solve(np.inf), len(program.row_lower)
@@ -275,11 +166,11 @@ def _run_gurobi(model: Any, program: Program) -> Solution:
         model.Params.BarQCPConvTol = 1e-8
         model.optimize()
     if model.Status not in (GRB.OPTIMAL, GRB.SUBOPTIMAL, GRB.TIME_LIMIT):
-        raise _UnsolvedError(f"Gurobi could not solve the day-ahead program: status {model.Status}.")
+        raise UnsolvedError(f"Gurobi could not solve the day-ahead program: status {model.Status}.")
     duals = np.zeros(len(lower))
     if not model.IsMIP:
         if not _has_duals(model):
-            raise _UnsolvedError("Gurobi found no duals for the day-ahead program.")
+            raise UnsolvedError("Gurobi found no duals for the day-ahead program.")
         for rows, constraints in stated:
             duals[rows] += constraints.Pi
     return Solution(

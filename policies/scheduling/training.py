@@ -7,21 +7,22 @@ This loses nothing, and the shares and cones do not grow with the fleet. A Wasse
 slots together, so there, as in a plan that may not shift, each site is a lane of its own.
 
 Where days are joined, each class also has a `Backlog`: for earlier days' work, for what today puts off, and
-for the look-ahead. A box's own day goes there too, as only its top matters.
+for the look-ahead. A box's own day goes there too, as only its top matters. So it does on any day
+whose `Start` asks for the oldest work first.
 """
-
-from dataclasses import dataclass
 
 import numpy as np
 
 from dcenv import Array, Plan
 from policies.scheduling.backlog import Backlog
-from policies.scheduling.coverage import Cover, Routing, SamplesCover, as_demand, cover
+from policies.scheduling.coverage import Routing, SamplesCover, as_demand, cover
 from policies.scheduling.energy import EnergyBlock
+from policies.scheduling.lanes import Lane, ShareLane, WindowLane
 from policies.scheduling.problem import Problem, fixed_split
 from policies.scheduling.program import ABSENT, Program, Solution, everywhere
 from policies.scheduling.rationing import expected, ration
-from policies.uncertainty.sets import Box, WassersteinBall
+from policies.scheduling.windows import Windows
+from policies.uncertainty.sets import Box, Ellipsoid, UncertaintySet, WassersteinBall
 
 _DUST_SHARE = 1e-6
 _DUST_GPUS = 1e-7
@@ -29,44 +30,33 @@ _UNSEEN_PRICE = 0.25
 """In mean tariffs, for each kW kept free for work of unknown size. Cheap power cannot fill that room."""
 
 
-@dataclass(frozen=True, eq=False)
-class _SiteGroup:
-    """Sites that share one timetable for a class."""
-
-    work: int
-    sites: Array
-    routing: Routing
-    cover: Cover
-    short: Array  # slot: variables, for the GPUs that are needed and cannot be had
-    supply: Array  # slot: rows
-    expected: Array  # arrival slot: GPUs
-
-
 class TrainingBlock:
     def __init__(self, program: Program, problem: Problem, energy: EnergyBlock) -> None:
         self._program, self._problem = program, problem
-        joined = problem.state is not None
+        self._queues = queues = problem.state is not None or problem.start.oldest_first
         self._queued = np.array(
-            [joined and problem.shift and isinstance(one, Box) for one in problem.training], bool
+            [queues and problem.shift and isinstance(one, Box) for one in problem.training], bool
         )
         self._put_off: dict[int, Array] = {}
         self._state_gpus(energy)
-        self.backlogs = [self._state_backlog(work) for work in range(len(problem.training) * joined)]
+        self.backlogs = [self._state_backlog(work) for work in range(len(problem.training) * queues)]
         self._state_stranded()
         self._lanes = [
             lane for work in np.flatnonzero(~self._queued).tolist() for lane in self._state_class(work)
         ]
-        self.sampled = any(isinstance(lane.cover, SamplesCover) for lane in self._lanes)
+        self.sampled = any(
+            isinstance(lane, ShareLane) and isinstance(lane.cover, SamplesCover) for lane in self._lanes
+        )
 
     def _state_gpus(self, energy: EnergyBlock) -> None:
         """Σ gpus over classes ≤ the site's pool, and each draws its class's power."""
         program, problem, fleet = self._program, self._problem, self._problem.fleet
         usable = (fleet.class_allowed & (fleet.training_gpus > 0)[:, None])[..., None]
         wanted = [usable & ~self._queued[:, None] & problem.is_today]
-        if problem.state:
-            stranded = np.any(problem.state.queued, axis=2, keepdims=True)
+        if self._queues:
+            stranded = np.any(problem.state.queued, axis=2, keepdims=True) if problem.state else False
             wanted += [usable & everywhere(problem.slots), usable & stranded & everywhere(problem.slots)]
-        self._transfer_cost = problem.transfer_cost[..., None] * problem.training_use.likely
+        self._transfer_cost = problem.transfer_cost[..., None] * problem.width * problem.training_use.likely
         self._gpus = [program.variables(where, cost=self._transfer_cost) for where in wanted]
         """For the shares, for the backlogs, and for work that waits at a site."""
         pool = program.rows(np.max(wanted, axis=(0, 2), initial=False), upper=fleet.training_gpus[:, None])
@@ -76,16 +66,24 @@ class TrainingBlock:
 
     def _state_backlog(self, work: int) -> Backlog:
         problem, state, today = self._problem, self._problem.state, np.zeros(self._problem.fleet.slots)
-        assert state
         if self._queued[work]:
             today = as_demand(problem.training[work], problem.start.backlog[work, : problem.start.slot]).high
-        amounts = np.concatenate(
-            [state.arrived[work] * state.unreleased[work], today, problem.later.training[work]]
-        )
+        earlier = state.arrived[work] * state.unreleased[work] if state else np.zeros(problem.fleet.past)
+        amounts = np.concatenate([earlier, today, problem.later.training[work]])
         hours, gpus = problem.fleet.slot_hours, self._gpus[1][:, work]
-        return Backlog(
+        backlog = Backlog(
             self._program, problem, work, gpus, amounts / hours, problem.later.end_backlog[work] / hours
         )
+        if self._queued[work] and not state and (price := self._unseen_price(work)) is not None:
+            backlog.charge_unseen(price)
+        return backlog
+
+    def _unseen_price(self, work: int) -> Array | None:
+        """By slot of the day, for running all of an arrival before its size is known."""
+        fleet, likely = self._problem.fleet, self._problem.likely
+        if likely is None or likely.unseen_margin is None:
+            return None
+        return _UNSEEN_PRICE * likely.unseen_margin[work] / fleet.slot_hours * fleet.training_kw[work]
 
     def _state_stranded(self) -> None:
         """Work that was sent to a site and found no GPUs there cannot move again."""
@@ -93,11 +91,11 @@ class TrainingBlock:
         queued = problem.state.queued if problem.state else np.zeros((0, 0, 0))
         for site, work in np.argwhere(queued.any(axis=2)).tolist():
             now = fleet.past + problem.start.slot
-            amounts = np.zeros(now + problem.slots)
+            amounts = np.zeros(now + problem.width.sum())
             amounts[now - np.arange(fleet.delays)] = queued[site, work] / fleet.slot_hours
             Backlog(self._program, problem, work, self._gpus[2][[site], work], amounts, 0.0)
 
-    def _state_class(self, work: int) -> list[_SiteGroup]:
+    def _state_class(self, work: int) -> list[Lane]:
         """Each arrival's shares sum to 1 over its sites and delays, and GPUs cover what they route."""
         program, problem, fleet = self._program, self._problem, self._problem.fleet
         first, today, delay = (
@@ -112,43 +110,69 @@ class TrainingBlock:
         arrival = np.arange(first, fleet.slots)[:, None] - np.arange(longest + 1)
         possible = (arrival >= 0) & arrives[arrival]
         arrival = np.maximum(arrival, 0)
-        allocated = program.equations(arrives, 1)
-        if problem.slots > problem.today:
-            self._put_off[work] = program.variables(arrives & (np.arange(fleet.slots) + delay >= fleet.slots))
-            program.add(allocated, self._put_off[work])
-            self.backlogs[work].take(self._put_off[work], np.maximum(region.high, 0))
+        may_wait = arrives & (np.arange(fleet.slots) + delay >= fleet.slots) & (problem.slots > problem.today)
         split = fixed_split(fleet.training_gpus, fleet.class_allowed[:, work])
+        if problem.windowed[work] and isinstance(region, Ellipsoid):
+            sites = np.flatnonzero(split)
+            need, short, supply = self._state_supply(work, sites)
+            windows = Windows(program, region, delay, need)
+            self._hand_over(work, windows.allocate(may_wait), region)
+            return [WindowLane(work, sites, need, short, supply, arrival, expected(region), windows)]
+        allocated, put_off = program.equations(arrives, 1), program.variables(may_wait)
+        program.add(allocated, put_off)
+        self._hand_over(work, put_off, region)
         apart = isinstance(region, WassersteinBall) or not problem.shift
-        lanes = []
+        program.joint_rows += [allocated] * apart
+        lanes: list[Lane] = []
         for sites in np.flatnonzero(split)[:, None] if apart else [np.flatnonzero(split)]:
             share = program.variables(possible)
             program.add(allocated[arrival], share)
-            if problem.likely and (margin := problem.likely.unseen_margin) is not None:
-                margin_kw = margin[work, first:] / fleet.slot_hours * fleet.training_kw[work]
-                program.charge(share[:, 0], _UNSEEN_PRICE * margin_kw)
+            if (price := self._unseen_price(work)) is not None:
+                program.charge(share[:, 0], price[first:])
             if not problem.shift:
                 program.upper[share[possible]] = split[sites[0]]
-            need = program.variables(today)
-            short = program.variables(today, cost=problem.gpu_penalty[work])
-            supply = program.equations(today)
-            program.add(supply, self._gpus[0][sites, work, : problem.today])
-            program.add(supply, short)
-            program.add(supply, need, -1)
-            routing = Routing(
-                share, arrival, need, first, np.max(problem.may_burn[sites, : problem.today], axis=0)
-            )
+            need, short, supply = self._state_supply(work, sites)
+            capped = np.max(problem.may_burn[sites, : problem.today], axis=0)
+            routing = Routing(share, arrival, need, first, capped)
             covered = cover(program, routing, region)
-            lanes.append(_SiteGroup(work, sites, routing, covered, short, supply, expected(region)))
+            lanes.append(
+                ShareLane(work, sites, need, short, supply, arrival, expected(region), routing, covered)
+            )
         return lanes
 
+    def _hand_over(self, work: int, put_off: Array, region: UncertaintySet) -> None:
+        """What is put off past midnight joins the backlog, at the top of its set."""
+        if self._problem.slots > self._problem.today:
+            self._put_off[work] = put_off
+            self.backlogs[work].take(put_off, np.maximum(region.high, 0))
+
+    def _state_supply(self, work: int, sites: Array) -> tuple[Array, Array, Array]:
+        """need = the sites' GPUs + those that are short. Returns the need, the shortfall and the rows."""
+        program, problem, today = self._program, self._problem, everywhere(self._problem.today)
+        need = program.variables(today)
+        short = program.variables(today, cost=problem.gpu_penalty[work])
+        supply = program.equations(today)
+        program.joint_rows += [supply] * (len(sites) > 1)
+        program.add(supply, self._gpus[0][sites, work, : problem.today])
+        program.add(supply, short)
+        program.add(supply, need, -1)
+        return need, short, supply
+
+    @property
+    def timetable(self) -> Array | None:
+        """The variables that say when work runs. None unless every set is a box."""
+        if not all(isinstance(one, Box) for one in self._problem.training):
+            return None
+        parts = [lane.carried()[0] for lane in self._lanes] + [one.waiting for one in self.backlogs]
+        return np.concatenate([np.empty(0, int), *(part[part != ABSENT] for part in parts)])
+
     def tighten(self, solution: Solution) -> bool:
-        return sum(lane.cover.tighten(solution) for lane in self._lanes) > 0
+        return sum(lane.tighten(solution) for lane in self._lanes) > 0
 
     def ration(self) -> None:
         for lane in self._lanes:
-            routing = lane.routing
-            routed = routing.share.T, -lane.expected[routing.arrival].T
-            ration(self._program, lane.short, 0, (routing.need, 1), routed)
+            variables, work = lane.carried()
+            ration(self._program, lane.short, 0, (lane.need, 1), (variables.T, -work.T))
         problem = self._problem
         for backlog in self.backlogs:
             region = problem.training[backlog.work]
@@ -159,7 +183,7 @@ class TrainingBlock:
         """Ask for a part more GPUs than the solution needs, as room for `settle` to clean the shares in."""
         most = np.zeros(len(self._problem.training))
         for lane in self._lanes:
-            most[lane.work] = max(most[lane.work], solution[lane.routing.need].max())
+            most[lane.work] = max(most[lane.work], solution[lane.need].max())
         for lane in self._lanes:
             extra = part * most[lane.work]
             self._program.row_lower[lane.supply] = self._program.row_upper[lane.supply] = extra
@@ -167,23 +191,19 @@ class TrainingBlock:
     def settle(self, solution: Solution) -> bool:
         """Fix the shares, rid of dust, and exactly the GPUs that they need. True if that changed them."""
         fleet = self._problem.fleet
-        shares = [solution[lane.routing.share] for lane in self._lanes]
+        shares = [lane.shares(solution) for lane in self._lanes]
         total = np.zeros((len(fleet.classes), fleet.slots))
         for lane, share in zip(self._lanes, shares, strict=True):
             share[share < _DUST_SHARE * self._problem.shift] = 0
-            total[lane.work] += np.bincount(lane.routing.arrival.ravel(), share.ravel(), fleet.slots)
+            total[lane.work] += np.bincount(lane.arrival.ravel(), share.ravel(), fleet.slots)
         program, changed = self._program, False
         for work, variables in self._put_off.items():
             later = solution[variables] * (solution[variables] >= _DUST_SHARE)
             total[work] += later
             program.fix(variables, np.divide(later, total[work], out=later, where=later > 0))
         for lane, share in zip(self._lanes, shares, strict=True):
-            np.divide(share, total[lane.work][lane.routing.arrival], out=share, where=share > 0)
-            need = lane.cover.least_need(share, solution[lane.routing.need])
-            for variables, values in ((lane.routing.share, share), (lane.routing.need, need)):
-                changed |= not np.allclose(solution[variables], values, rtol=1e-11, atol=1e-11)
-                program.fix(variables, values)
-            program.fix(lane.cover.working, 0)
+            np.divide(share, total[lane.work][lane.arrival], out=share, where=share > 0)
+            changed |= lane.settle(program, solution, share)
         program.cones.clear()
         self.reserve(solution, 0)
         return changed
@@ -205,12 +225,12 @@ class TrainingBlock:
     def write(self, solution: Solution, plan: Plan) -> None:
         """Fill in the plan's GPUs and shares from a solution of the settled program."""
         problem = self._problem
-        plan.gpus[..., problem.ahead] = self.gpus(solution)[..., : problem.today]
+        plan.gpus[..., problem.ahead] = problem.by_slot(self.gpus(solution))
         for lane in self._lanes:
             parts = _parts(solution[self._gpus[0][lane.sites, lane.work, : problem.today]])
-            slot, delay = np.nonzero(lane.routing.share != ABSENT)
-            shares = self._program.lower[lane.routing.share[slot, delay]] * parts[:, slot]
-            plan.share[lane.sites[:, None], lane.work, lane.routing.arrival[slot, delay], delay] = shares
+            slot, delay = np.nonzero(lane.settled)
+            shares = lane.settled[slot, delay] * parts[:, slot]
+            plan.share[lane.sites[:, None], lane.work, lane.arrival[slot, delay], delay] = shares
         for backlog in self.backlogs:
             self._write_backlog(solution, backlog, plan)
 
@@ -221,15 +241,15 @@ class TrainingBlock:
             backlog.work,
             self._problem.start.slot,
         )
-        assert problem.state
         today = (
-            np.append(problem.start.backlog[work, :first] > 0, np.ones(problem.today)) * self._queued[work]
+            np.append(problem.start.backlog[work, :first] > 0, np.ones(fleet.slots - first))
+            * self._queued[work]
         )
-        left = np.append(problem.state.unreleased[work], today)
+        left = np.append(problem.state.unreleased[work] if problem.state else np.zeros(fleet.past), today)
         timetable = backlog.timetable(solution, arrivals := np.flatnonzero(left))
         row, slot = np.nonzero(timetable)
         sites = np.flatnonzero(fixed_split(fleet.training_gpus, fleet.class_allowed[:, work]))
-        parts = _parts(solution[backlog.gpus[sites, : problem.today]])
+        parts = problem.by_slot(_parts(solution[backlog.gpus[sites, : problem.today]]))
         shares = (left[arrivals[row]] * timetable[row, slot]) * parts[:, slot]
         arrival, slot = arrivals[row] - fleet.past, slot + first
         delay = slot - arrival

@@ -38,6 +38,10 @@ class Ellipsoid:
         return self.center + self.reach
 
 
+class RoughEllipsoid(Ellipsoid):
+    """Around training work, it is covered by a timetable that is nearly the best, and far quicker to find."""
+
+
 @dataclass(frozen=True, eq=False)
 class _SampleDays:
     days: Array  # sample, slot

@@ -10,7 +10,7 @@ from cases import config, scenario, service, site, training_class
 
 import dcenv
 from dcenv import InputError, Settings, check_plan
-from policies.scheduling import schedule, solvers
+from policies.scheduling import highs, schedule
 from policies.uncertainty.sets import Box, Ellipsoid, Samples, WassersteinBall
 
 SLOTS = 4
@@ -209,5 +209,5 @@ def test_a_simplex_that_goes_in_circles_is_cut_short(monkeypatch):
     kinds = {"renewable": past.renewable_kw, "training": past.training, "inference": past.inference}
     sets = {kind: list(map(Box, series.min(0), series.max(0))) for kind, series in kinds.items()}
     bound = schedule(briefing, **sets).notes["bound"]
-    monkeypatch.setattr(solvers, "_MOST_PIVOTS", 0)  # as if every solve cycled
+    monkeypatch.setattr(highs, "_MOST_PIVOTS", 0)  # as if every solve cycled
     assert schedule(briefing, **sets).notes["bound"] == pytest.approx(bound, rel=1e-6)

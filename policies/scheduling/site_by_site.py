@@ -1,0 +1,121 @@
+"""A start for a large fleet's first solve, in a time that grows little faster than the sites.
+
+Only a few rows tie the sites together, but they make every pivot visit every site. So a sample of the sites,
+each standing for several, is solved first, and prices those rows. At these prices the other sites are solved
+apart. Their bases and the sample's make one for a larger sample, which needs only the pivots that mend the
+prices.
+"""
+
+import math
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from dcenv import Array
+from policies.scheduling.basis import BASIC, LOWER, Statuses
+from policies.scheduling.energy import EnergyBlock
+from policies.scheduling.highs import HighsModel
+from policies.scheduling.program import ABSENT, Program
+
+FEW_SITES = 40
+"""Up to so many, the simplex method is as quick from nothing."""
+_GROWTH, _FIRST_SAMPLE = 4, 30
+_AT_ONCE = 12  # sites, to spread the cost of a call to HiGHS
+_NO_SITE = -1
+_DISCOUNT = 3e-4  # of the mean tariff, at most
+
+
+class Estimate(NamedTuple):
+    statuses: Statuses
+    values: Array
+    """They keep all but the joint rows."""
+    bound: float
+    """No solution of the program has a lower objective."""
+
+
+def break_ties(program: Program, energy: EnergyBlock) -> None:
+    """Make each load a little cheaper, at random. Costs only fall, so a bound is still a bound.
+
+    A site with GPUs to spare has no reason to prefer one kind of work. Solved apart, all would take the same.
+    """
+    load_kw = program.matrix()[energy.balance.ravel()].sum(axis=0)
+    loads = np.concatenate([one[one != ABSENT] for one in energy.loads])
+    program.cost[loads] -= _DISCOUNT * load_kw[loads] * np.random.default_rng(0).random(len(loads))
+
+
+def estimate(program: Program, energy: EnergyBlock, mean_cost: Array) -> Estimate:
+    """Samples are spread evenly over the sites' `mean_cost`."""
+    sites = _Sites(program, energy.balance[:, 0])
+    size = program.upper[energy.grid].mean(axis=1) + 1
+    samples = [np.argsort(mean_cost, kind="stable")]
+    while len(samples[0]) > _FIRST_SAMPLE:
+        samples.insert(0, samples[0][_GROWTH // 2 :: _GROWTH])
+    for sample, larger in pairwise(samples):
+        sites.solve_together(sample, size.sum() / size[sample].sum(), afresh=sample is samples[0])
+        others = np.setdiff1d(larger, sample)
+        for some in np.array_split(others, math.ceil(len(others) / _AT_ONCE)):
+            sites.solve_apart(some)
+    return Estimate(sites.statuses, sites.values, sites.bound())
+
+
+class _Sites:
+    """The program's variables and rows by site, and the last solution of each."""
+
+    def __init__(self, program: Program, site_rows: Array) -> None:
+        self._program, self._matrix = program, program.matrix()
+        self._joint = np.unique(np.concatenate([rows[rows != ABSENT] for rows in program.joint_rows]))
+        self._owners = _owners(self._matrix, self._joint, site_rows)
+        self.statuses = np.full(len(program.cost), LOWER), np.full(len(program.row_lower), BASIC)
+        self.values = np.zeros(len(program.cost))
+        self._prices, self._priced_cost = np.zeros(len(program.row_lower)), program.cost
+
+    def _of(self, sites: ArrayLike) -> list[Array]:
+        return [np.flatnonzero(np.isin(owner, sites)) for owner in self._owners]
+
+    def _solve(self, part: Program, variables: Array, rows: Array, afresh: bool) -> Array:
+        start = None if afresh else (self.statuses[0][variables], self.statuses[1][rows])
+        model = HighsModel(part, start=start)
+        solution = model.solve(np.inf)
+        self.statuses[0][variables], self.statuses[1][rows] = model.statuses()
+        self.values[variables] = solution.values
+        return solution.duals
+
+    def solve_together(self, sites: Array, weight: float, afresh: bool) -> None:
+        """The objective and the joint rows count each of these sites `weight` times."""
+        variables, rows = chosen = self._of([_NO_SITE, *sites])
+        scale, row_scale = (
+            np.where(owner[some] == _NO_SITE, 1, weight)
+            for owner, some in zip(self._owners, chosen, strict=True)
+        )
+        part = self._program.part(
+            variables, rows, self._matrix[rows][:, variables] * scale / row_scale[:, None]
+        )
+        part.cost *= scale
+        self._prices[rows] = self._solve(part, variables, rows, afresh)
+        self._priced_cost = self._program.cost - self._prices[self._joint] @ self._matrix[self._joint]
+
+    def solve_apart(self, sites: Array) -> None:
+        variables, rows = self._of(sites)
+        part = self._program.part(variables, rows, self._matrix[rows][:, variables])
+        part.cost = self._priced_cost[variables]
+        self._solve(part, variables, rows, afresh=True)
+
+    def bound(self) -> float:
+        """The Lagrangian's least value at the prices. Every joint row is an equation."""
+        paid = self._prices[self._joint] @ self._program.row_lower[self._joint]
+        return float(self._priced_cost @ self.values + paid)
+
+
+def _owners(matrix: sparse.csr_array, joint: Array, site_rows: Array) -> tuple[Array, Array]:
+    """The site of each variable and row: the one to whose row in `site_rows` it is linked without `joint`."""
+    apart = np.ones(matrix.shape[0])
+    apart[joint] = 0
+    links = sparse.csr_array(matrix * apart[:, None] != 0)
+    count, group = connected_components(sparse.block_array([[None, links], [links.T, None]]), directed=False)
+    site = np.full(count, _NO_SITE)
+    site[group[site_rows]] = np.arange(len(site_rows))
+    return site[group[len(apart) :]], site[group[: len(apart)]]
