@@ -1,19 +1,18 @@
-"""Steps a second of dcenv/Intraday-v0, single and vectorized, against Pendulum-v1.
+"""Steps a second of both intraday environments, single and vectorized, against Pendulum-v1.
 
 All are made by Gymnasium with its usual wrappers, take random actions, and reset as their episodes end.
-They take turns, in CPU time on one thread, and the median round counts.
+They take turns, by the clock, and the median round counts.
 """
 
-import time
 from itertools import cycle, islice
 
 import gymnasium
 import numpy as np
-from common import Figure, options, show
+from common import Figure, options, show, timed
 
 import dcenv
 
-ENV, COUNT = "dcenv/Intraday-v0", 256
+COUNT = 256
 
 
 def random_actions(env, count):
@@ -27,7 +26,7 @@ def stepper(env, steps):
     env.reset(seed=0)
 
     def run():
-        moves, start = 0, time.process_time()
+        moves = 0
         for action in islice(actions, steps):
             _, _, terminated, truncated, info = env.step(action)
             if width:
@@ -36,9 +35,9 @@ def stepper(env, steps):
                 moves += 1
                 if terminated or truncated:
                     env.reset()
-        return moves / (time.process_time() - start)
+        return moves
 
-    return run
+    return lambda: np.divide(*timed(run))
 
 
 def check_agreement(vector, single, slots):
@@ -49,29 +48,29 @@ def check_agreement(vector, single, slots):
         assert (together[0][-1] == alone[0]).all() and together[1][-1] == alone[1]
 
 
-def main():
-    given = options(__doc__)
-    scenario = dcenv.load_scenario(given.scenario)
-    slots = scenario.fleet.slots
-    single, vector = gymnasium.make(ENV, scenario=scenario), gymnasium.make_vec(ENV, COUNT, scenario=scenario)
-    check_agreement(vector, single, slots)
-    runs = (
-        stepper(gymnasium.make("Pendulum-v1"), 4000),
-        stepper(single, 100 * slots),
-        stepper(vector, 6 * (slots + 1)),
-    )
-    rates = np.array([[run() for run in runs] for _ in range(3 if given.quick else 31)])
-    pendulum, one, many = np.median(rates, axis=0)
-    _, one_ratio, many_ratio = np.median(rates / rates[:, :1], axis=0)
+def measure(name, scenario, rounds):
+    slots, single = scenario.fleet.slots, gymnasium.make(name, scenario=scenario)
+    vectors = [gymnasium.make_vec(name, COUNT, scenario=scenario, threads=threads) for threads in (1, 2)]
+    for vector in vectors:
+        check_agreement(vector, single, slots)
+    for days in np.array_split(single.unwrapped.days, 8):  # v1 forecasts a day when it is first drawn
+        vectors[0].reset(options={"day": np.resize(days, COUNT).tolist()})
+    runs = [stepper(gymnasium.make("Pendulum-v1"), 4000), stepper(single, 50 * slots)]
+    runs += [stepper(vector, 100) for vector in vectors]
+    rates = np.array([[run() for run in runs] for _ in range(rounds)])
+    pendulum, _, many, _ = np.median(rates, axis=0)
+    _, one_ratio, many_ratio, threaded_ratio = np.median(rates / rates[:, :1], axis=0)
     figures = [
         Figure("Pendulum-v1, steps a second", pendulum),
-        Figure("Intraday-v0, steps a second", one),
-        Figure(f"{COUNT} of Intraday-v0, steps a second", many),
+        Figure(f"{COUNT}, steps a second", many),
         Figure("one, over Pendulum", one_ratio, at_least=0.2),
         Figure(f"{COUNT}, over Pendulum", many_ratio, at_least=10),
+        Figure(f"{COUNT} on two threads, over Pendulum", threaded_ratio, at_least=15),
     ]
-    show(f"Environments on {scenario.name}", figures)
+    show(f"{name} on {scenario.name}", figures)
 
 
 if __name__ == "__main__":
-    main()
+    given = options(__doc__)
+    for version in ("v0", "v1"):
+        measure(f"dcenv/Intraday-{version}", dcenv.load_scenario(given.scenario), 3 if given.quick else 21)

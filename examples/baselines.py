@@ -5,8 +5,9 @@
     python examples/baselines.py ppo operator --test-days 61 --saved         # with no training
 
 `constant` is the best action that never changes, and `safe-constant` the best that keeps ε. The learners
-start from one of these, which is searched for first unless --out has it. `team` is PPO for an agent at each
-site, with shared weights. Needs `pip install "dcenv[rl,marl]" cma`.
+start from one of these, which is searched for first unless --out has it. `linear` and `safe-linear` are
+policies that the same search finds. `team` is PPO for an agent at each site, with shared weights.
+Needs `pip install "dcenv[rl,marl]" cma`.
 """
 
 import argparse
@@ -16,22 +17,18 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-import cma
 import gymnasium
 import numpy as np
 import pandas as pd
 import torch
+from evolution import COLUMNS, ENV, KEPT, best_constant, best_linear, repriced
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.vec_env import VecEnvWrapper, VecNormalize
 
 import dcenv
 from dcenv.tables.writing import replacing
 
-ENV, MONTH = "dcenv/Intraday-v1", 30
-PACE = 100.0  # how fast the price of a violation moves, in the scenario's currency
-KEPT = ("training", "inference")
-AIMS = (0.03, 0.07)  # their rates on training days: below ε = 0.1, as later days are harder
-COLUMNS = ["total_cost", "violation_training", "violation_inference"]
+MONTH = 30
 SEARCH_STEPS = 10_000_000
 SHARED = {"search_steps": SEARCH_STEPS, "catch_up": 0.1, "worth": 0.075, "layers": [64, 64], "gamma": 0.995}
 ON_POLICY = SHARED | {
@@ -46,9 +43,19 @@ ON_POLICY = SHARED | {
     "n_epochs": 3,
 }
 OFF_POLICY = SHARED | {"steps": 200_000, "envs": 64, "reach": 0.1, "noise": -1.0, "learning_rate": 5e-4}
+LINEAR = {
+    "search_steps": SEARCH_STEPS,
+    "steps": 60_000_000,
+    "spread": 0.1,
+    "decay": 0.1,
+    "candidates": 127,
+    "episodes": 2,
+}
 SETTINGS = {
     "constant": {"steps": SEARCH_STEPS},
     "safe-constant": {"steps": SEARCH_STEPS},
+    "linear": LINEAR,
+    "safe-linear": LINEAR,
     "ppo": ON_POLICY,
     "lagrangian": ON_POLICY,
     "team": ON_POLICY | {"steps": 1_200_000, "envs": 64},
@@ -78,11 +85,6 @@ class Around(VecEnvWrapper):
     def step_wait(self):
         self.seen, *rest = self.venv.step_wait()
         return self.seen, *rest
-
-
-def repriced(prices, rates):
-    """A step of dual ascent: a violation's price rises while its rate is above its aim, and else falls."""
-    return np.maximum(0, prices + PACE * np.minimum(np.subtract(rates, AIMS), 0.1))
 
 
 class Lagrangian(VecEnvWrapper):
@@ -152,34 +154,6 @@ def build(agent, settings, seed, constant, **days):
     return model
 
 
-def daily_means(env, actions, first_days):
-    """For each of a vector's environments, the means of `COLUMNS` over an episode with one action."""
-    env.reset(options={"day": first_days})
-    days = []
-    while len(days) < env.episode_days:
-        info = env.step(actions)[-1]
-        days += [[info["metrics"][name] for name in COLUMNS]] if "metrics" in info else []
-    return np.mean(days, axis=0).T
-
-
-def best_constant(safe, steps, seed, candidates=24, episodes=4, **days):
-    """CMA-ES. In each round all candidates meet the same episodes, drawn from every part of the days."""
-    env = gymnasium.make_vec(ENV, (candidates + 1) * episodes, **days)
-    firsts, rng = env.days[: len(env.days) - env.episode_days + 1], np.random.default_rng(seed)
-    quiet = {"bounds": [-1, 1], "popsize": candidates, "seed": seed + 1, "verbose": -9}
-    search = cma.CMAEvolutionStrategy(np.zeros(len(env.action_names)), 0.3, quiet)
-    prices, centres = np.zeros(len(KEPT)), []
-    for _ in range(max(1, steps // (env.num_envs * env.episode_days * (env.scenario.fleet.slots + 1)))):
-        tried = search.ask()
-        centres.append(np.mean(tried, axis=0))
-        drawn = [firsts[int(at * len(firsts))] for at in (np.arange(episodes) + rng.random()) / episodes]
-        means = daily_means(env, np.repeat([*tried, centres[-1]], episodes, axis=0), drawn * (candidates + 1))
-        *means, centre = means.reshape(candidates + 1, episodes, -1).mean(axis=1)
-        search.tell(tried, [cost + prices @ rates for cost, *rates in means])
-        prices = repriced(prices, centre[1:]) * safe
-    return np.mean(centres[len(centres) * 3 // 4 :], axis=0)  # which evens out the luck of the draws
-
-
 def train(agent, settings, seed, path_of, **days):
     """It saves plain arrays, where `model.save` would write pickles, which run code when they are loaded."""
     if agent.endswith("constant"):
@@ -189,12 +163,17 @@ def train(agent, settings, seed, path_of, **days):
             "seconds": 0,
         }
     else:
-        first = "safe-constant" if agent == "lagrangian" else "constant"
+        safe = agent in ("lagrangian", "safe-linear")
+        first = "safe-" * safe + "constant"
         if not path_of(first).is_file():
             train(first, {"steps": settings["search_steps"]}, seed, path_of, **days)
         arrays, start = load(path_of(first), days["test_days"]), time.process_time()
-        model = build(agent, settings, seed, arrays["constant"], **days).learn(settings["steps"])
-        arrays |= {name: one.numpy() for name, one in model.policy.state_dict().items()}
+        if agent.endswith("linear"):
+            given = {name: value for name, value in settings.items() if name != "search_steps"}
+            arrays["linear"] = best_linear(safe, arrays["constant"], seed, **given, **days)
+        else:
+            model = build(agent, settings, seed, arrays["constant"], **days).learn(settings["steps"])
+            arrays |= {name: one.numpy() for name, one in model.policy.state_dict().items()}
     arrays["seconds"] = arrays["seconds"] + time.process_time() - start
     with replacing(path_of(agent)) as scratch:
         np.savez(scratch, held_out=days["test_days"], **arrays | {"settings": json.dumps(settings)})
@@ -214,6 +193,8 @@ def restore(agent, settings, constant, weights, **days):
     """The agent as a policy, which refuses the days that it was trained on."""
     if not weights:
         return dcenv.as_policy(lambda _: constant, gymnasium.make(ENV, **days))
+    if (linear := weights.get("linear")) is not None:
+        return dcenv.as_policy(lambda seen: seen @ linear[:-1] + linear[-1], gymnasium.make(ENV, **days))
     network = build(agent, settings | {"envs": 64}, 0, constant, **days).policy
     network.load_state_dict({name: torch.from_numpy(values) for name, values in weights.items()})
     actors = [

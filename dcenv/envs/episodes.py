@@ -1,6 +1,7 @@
 """The arguments that both environments take, and the choice of each episode's day and shock."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from dcenv.envs.observations import Scaling
 from dcenv.envs.observing.v0_forecast import WINDOW_DAYS
 from dcenv.envs.v0_limits import refuse_beyond_v0
+from dcenv.model.arrays import Array
 from dcenv.model.contract import Briefing, History
 from dcenv.model.errors import InputError, suggest
 from dcenv.model.options import Options, ScenarioTerms, SimulationOptions
@@ -109,16 +111,26 @@ class Episodes:
 
     def choose(self, rng: np.random.Generator, options: dict[str, Any] | None = None) -> Episode:
         """Draw an episode. What `options` names is taken as given."""
-        shock, place = divmod(int(rng.random() * len(self.pool) * len(self.shocks)), len(self.pool))
+        day, shock = self.draw([rng])[0].tolist()
         if not options:
-            return Episode(self.pool[place], shock)
+            return Episode(day, shock)
         for name in options:
             if name not in Episode._fields:
                 raise InputError(f"reset has no option {name!r}. {suggest(name, Episode._fields)}")
         return Episode(
-            self._named_day(options["day"]) if "day" in options else self.pool[place],
+            self._named_day(options["day"]) if "day" in options else day,
             self.named_shock(options["shock"]) if "shock" in options else shock,
         )
+
+    def draw(self, rngs: Sequence[np.random.Generator]) -> Array:
+        """With each generator, an episode's day and shock."""
+        draws = np.array([rng.random() for rng in rngs]) * len(self.pool) * len(self.shocks)
+        shocks, places = np.divmod(draws.astype(int), len(self.pool))
+        return np.array([self._pool_days[places], shocks]).T
+
+    @cached_property
+    def _pool_days(self) -> Array:
+        return np.array(self.pool)
 
     def _named_day(self, day: Any) -> int:
         index = self.scenario.index_of(day if hasattr(day, "toordinal") else str(day))

@@ -21,6 +21,7 @@ def elsewhere(tmp_path, monkeypatch):
     for library in ("stable_baselines3", "pettingzoo", "minari", "cma"):
         pytest.importorskip(library)
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "minari"))
 
 
@@ -42,13 +43,21 @@ def test_the_tutorial_ends_in_a_row_of_the_benchmark():
     assert pd.read_csv("scores/summary.csv").query("not shipped")["regret"].item() > 0
 
 
-@pytest.mark.parametrize("agent", ["ppo", "sac", "lagrangian", "team"])
+@pytest.mark.parametrize("agent", ["ppo", "sac", "lagrangian", "team", "safe-linear"])
 def test_a_saved_baseline_scores_as_it_did_and_refuses_days_that_it_trained_on(agent):
-    main, steps = main_of("baselines.py"), json.dumps({"steps": 128, "search_steps": 5000, "reach": 0.5})
+    settings = {"steps": 128, "search_steps": 5000} | ({} if "linear" in agent else {"reach": 0.5})
+    main, steps = main_of("baselines.py"), json.dumps(settings)
     trained = main([agent, "tiny", "--test-days", "3", "--set", steps])
     assert main([agent, "tiny", "--test-days", "3", "--saved"]).equals(trained)
     with pytest.raises(dcenv.InputError, match="trained on some"):
         main([agent, "tiny", "--test-days", "4", "--saved"])
+
+
+def test_the_linear_policy_learns_to_beat_the_constant_that_it_starts_from():
+    main, given = main_of("baselines.py"), ["tiny", "--test-days", "3", "--set"]
+    constant = main(["constant", *given, '{"steps": 5000}'])
+    linear = main(["linear", *given, '{"steps": 150000, "candidates": 31}'])
+    assert linear["total_cost"].item() < constant["total_cost"].item()
 
 
 def test_hindsight_lies_between_the_oracle_and_the_zero_action():

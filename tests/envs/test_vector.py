@@ -5,6 +5,7 @@ import pickle
 import gymnasium
 import numpy as np
 import pytest
+from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector import AutoresetMode
 
 from dcenv import InputError
@@ -48,6 +49,19 @@ def test_gives_the_numbers_of_single_environments(env_id, short, mode):
         mask = (ours[2] & (mode is AutoresetMode.DISABLED)) | np.array([False, step == 4, False])
         if mask.any():
             assert_same(*(env.reset(options={"reset_mask": mask}) for env in envs))
+
+
+@pytest.mark.parametrize("name", [INTRADAY, "dcenv/Intraday-v1"])
+def test_any_number_of_threads_gives_the_same_numbers(name, short):
+    envs = [gymnasium.make_vec(name, 65, scenario=short, threads=threads) for threads in (1, 2, 7, 100)]
+    envs[1] = pickle.loads(pickle.dumps(envs[1]))
+    for env in envs:
+        env.reset(seed=3)
+    for actions in np.random.default_rng(0).uniform(-1, 1, (60, *envs[0].action_space.shape)):
+        alone, *threaded = (env.step(actions) for env in envs)
+        assert all(data_equivalence(alone, other, exact=True) for other in threaded)
+    with pytest.raises(InputError, match="threads is 0"):
+        gymnasium.make_vec(name, 2, scenario=short, threads=0)
 
 
 def test_simulates_requests_as_single_environments_do(short):

@@ -6,16 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dcenv.envs.decoding.v0_rules import blank_decision
+from dcenv.envs.threads import Threads
 from dcenv.envs.v1.actions import ActionLayout
 from dcenv.envs.v1.day_cache import cache_for
 from dcenv.envs.v1.episodes import Episode, EpisodeSource
 from dcenv.envs.v1.observing import slot_names
 from dcenv.envs.v1.rewards import AMOUNTS
-from dcenv.envs.v1.rules import rules_for
+from dcenv.envs.v1.rules import Rules, rules_for
 from dcenv.envs.v1.stepping import PROGRESS, Runs, advance, observe
 from dcenv.model.arrays import Array
 from dcenv.model.metrics import BILL, day_metrics
-from dcenv.sim.settlement.state import hardware_of, new_states, restart, state_of
+from dcenv.sim.settlement.state import Decision, State, hardware_of, new_states, restart, state_of
 
 
 class Step(NamedTuple):
@@ -25,30 +26,48 @@ class Step(NamedTuple):
     site_bills: Array | None  # episode, site, term
 
 
+class _Space(NamedTuple):
+    """What one thread works in."""
+
+    rules: list[Rules]  # scenario
+    foreseen: State
+    decision: Decision
+    conditions: Array  # site
+    pools: Array
+
+
 class Batch:
-    def __init__(self, source: EpisodeSource, count: int) -> None:
+    def __init__(self, source: EpisodeSource, count: int, threads: int = 1) -> None:
         fleet = source.fleet
         self.source, self.layout, self.names = source, ActionLayout(fleet), slot_names(fleet)
         self.by_site = False
         """Whether a step gives the bill by site."""
         self.caches = [cache_for(pool) for pool in source.pools]
-        self.rules = [rules_for(pool.fleet) for pool in source.pools]
         self._hardware = [hardware_of(pool.fleet, intraday=True) for pool in source.pools]
-        self.states, self.decision = new_states(fleet, count), blank_decision(fleet)
-        self.foreseen = state_of(new_states(fleet, 1), 0)
+        self.states, self._threads = new_states(fleet, count), Threads(count, threads, self._new_space)
+        self.rules, self.foreseen, self.decision, *_ = self._threads.parts[0][2]
         self.progress = np.zeros(count, PROGRESS)
         self.progress["over"] = 1
         self.runs = Runs(
             self.progress,
             np.zeros(self.states.unreleased.shape),
             np.zeros((count, fleet.spec.lead_days + 1, fleet.slots, len(fleet.sites))),
-            self.caches[0].tables.conditions[0, 0].copy(),
             source.episode_days,
             fleet.spec.lead_slots,
             len(source.pools[0].shocks),
             source.joined,
         )
         self._described: dict[str, Array] | None = None
+
+    def _new_space(self) -> _Space:
+        foreseen = state_of(new_states(self.source.fleet, 1), 0)
+        rules, conditions = (
+            [rules_for(pool.fleet) for pool in self.source.pools],
+            self.caches[0].tables.conditions,
+        )
+        return _Space(
+            rules, foreseen, blank_decision(self.source.fleet), conditions[0, 0].copy(), foreseen.pools
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -89,9 +108,20 @@ class Batch:
     def advance(self, actions: Array, moving: Array, decided: bool = False) -> Step:
         """Take a step in the `moving` episodes, with checked actions or, if `decided`, with `decision`."""
         amounts, before = np.zeros((len(moving), len(AMOUNTS))), self._site_bills() if self.by_site else None
-        shared = self.runs, self.states, self.foreseen, self.decision, decided, actions, moving, amounts
-        for scenario, cache in enumerate(self.caches):
-            advance(scenario, self._hardware[scenario], self.rules[scenario], cache.tables, *shared)
+
+        def work(first: int, stop: int, space: _Space) -> None:
+            kept = (
+                self.runs,
+                State(*self.states[:-1], space.pools),
+                space.foreseen,
+                space.decision,
+                space.conditions,
+            )
+            for scenario, cache in enumerate(self.caches):
+                own = scenario, self._hardware[scenario], space.rules[scenario], cache.tables
+                advance(first, stop, *own, *kept, decided, actions, moving, amounts)
+
+        self._threads.run(work)
         site_bills = None if before is None else self._site_bills() - before
         ended, metrics = self.progress["slot"] == self.source.fleet.slots, {}
         if ended.any():
@@ -160,6 +190,11 @@ class Batch:
 
     def observe(self) -> Array:
         out = np.empty((len(self.progress), len(self.names)), np.float32)
-        for scenario, cache in enumerate(self.caches):
-            observe(scenario, self.rules[scenario], cache.tables, self.runs, self.states, self.foreseen, out)
+
+        def work(first: int, stop: int, space: _Space) -> None:
+            for scenario, cache in enumerate(self.caches):
+                own = scenario, space.rules[scenario], cache.tables
+                observe(first, stop, *own, self.runs, self.states, space.foreseen, out)
+
+        self._threads.run(work)
         return out

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from dcenv.envs.v1.dispatch import dispatch
 from dcenv.envs.v1.dry_run import commit
 from dcenv.envs.v1.observing import FAR, observe_month, observe_slot
@@ -43,7 +45,6 @@ class Runs(NamedTuple):
     progress: Array  # episode
     arrivals: Array  # episode, class, arrival slot
     committed_kw: Array  # episode, day (in a ring), slot, site
-    conditions: Array  # site: working space
     days: int
     lead_slots: int
     shocks: int
@@ -139,6 +140,8 @@ def _closing_at(hardware: Hardware, closing_slot: int) -> Hardware:
 
 @rare_kernel
 def advance(
+    first: int,
+    stop: int,
     scenario: int,
     hardware: Hardware,
     rules: Rules,
@@ -147,17 +150,18 @@ def advance(
     states: State,
     foreseen: State,
     decision: Decision,
+    conditions: Array,
     decided: bool,
     actions: Array,
     moving: Array,
     amounts: Array,
 ) -> None:
-    """Commit a day or settle a slot, in each `moving` episode of the scenario.
+    """Commit a day or settle a slot, in each `moving` episode of the scenario from `first` to `stop`.
 
     If the slot is `decided`, `decision` is taken as it is, in place of the action.
     """
     ring = runs.committed_kw.shape[1]
-    for index in each(runs.progress):
+    for index in range(np.uint64(first), np.uint64(stop)):
         now = runs.progress[index]
         if now.scenario != scenario or not moving[index]:
             continue
@@ -171,14 +175,14 @@ def advance(
                 tables.features_ahead[day],
             )
             _foresee_peaks(tables, runs, now, state, foreseen)
-            first, closing = now.commits == 0 or not runs.joined, _days_left(runs, now.commits) == 0
+            opening, closing = now.commits == 0 or not runs.joined, _days_left(runs, now.commits) == 0
             committed_kw, arrivals = runs.committed_kw[index, now.commits % ring], tables.arrivals_ahead[day]
-            commit(rules, ahead, first, closing, action, arrivals, foreseen, decision, committed_kw)
+            commit(rules, ahead, opening, closing, action, arrivals, foreseen, decision, committed_kw)
             now.commits += 1
             continue
 
         row, arrivals = (now.first + now.day) * runs.shocks + now.shock, runs.arrivals[index]
-        closing, conditions = _days_left(runs, now.day) == 0, runs.conditions
+        closing = _days_left(runs, now.day) == 0
         charged_days = _month_days(tables, runs, now, now.day) + 1
         for site in each(conditions):
             decision.committed_kw[site] = runs.committed_kw[index, now.day % ring, slot, site]
@@ -200,11 +204,19 @@ def advance(
 
 @rare_kernel
 def observe(
-    scenario: int, rules: Rules, tables: Tables, runs: Runs, states: State, foreseen: State, out: Array
+    first: int,
+    stop: int,
+    scenario: int,
+    rules: Rules,
+    tables: Tables,
+    runs: Runs,
+    states: State,
+    foreseen: State,
+    out: Array,
 ) -> None:
     """An episode that is over shows its last day once more, as if the run went on."""
     ring, fixed = runs.committed_kw.shape[1], tables.features.shape[2]
-    for index in each(runs.progress):
+    for index in range(np.uint64(first), np.uint64(stop)):
         now = runs.progress[index]
         if now.scenario != scenario:
             continue

@@ -11,6 +11,7 @@ from gymnasium.vector.utils import batch_space
 from dcenv.envs.compiled_vector import CompiledVectorEnv
 from dcenv.envs.day_ahead import LoopVectorEnv
 from dcenv.envs.episodes import check_count
+from dcenv.envs.threads import check_threads
 from dcenv.envs.v1.batch import Batch, Step
 from dcenv.envs.v1.episodes import EpisodeSource, with_config
 from dcenv.envs.v1.intraday import IntradayEnvV1
@@ -28,14 +29,16 @@ def _masked(values: dict[str, Any], present: Array) -> dict[str, Any]:
 class IntradayVectorEnvV1(CompiledVectorEnv):
     """`num_envs` copies of `IntradayEnvV1`, with the numbers that `SyncVectorEnv` over them would give.
 
-    It takes their arguments, and `autoreset_mode`. `reset(seed=s)` seeds them `s`, `s + 1`, ... Among its
-    options, `reset_mask` picks which to reset, and each of the others may be a list with one for each.
+    It takes their arguments, `autoreset_mode` and `threads`. `reset(seed=s)` seeds them `s`, `s + 1`, ...
+    The option `reset_mask` picks which to reset, and each of the others may be a list with one for each.
     """
 
-    def __init__(self, num_envs: int, autoreset_mode: AutoresetMode | str, **arguments: Any) -> None:
+    def __init__(
+        self, num_envs: int, autoreset_mode: AutoresetMode | str, threads: int = 1, **arguments: Any
+    ) -> None:
         super().__init__(num_envs, autoreset_mode)
         self._source = source = EpisodeSource(**arguments)
-        self._batch = batch = Batch(source, num_envs)
+        self._batch = batch = Batch(source, num_envs, threads)
         self.single_observation_space = space = source.space(batch.names, day_ahead=False)
         self.single_action_space = batch.layout.space(source.action_form, space)
         self._describe(source, space, batch.layout.names)
@@ -122,9 +125,10 @@ def make_vector(
     autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
     **arguments: Any,
 ) -> VectorEnv:
-    """The compiled loop neither draws nor simulates single requests, so those run one by one."""
+    """The compiled loop neither draws nor simulates single requests, so those run one by one, unthreaded."""
     arguments = with_config(scenario, arguments)
+    check_threads(threads := arguments.pop("threads", 1))
     if arguments.get("render_mode") or arguments.get("engine", "analytic") != "analytic":
         return looped(IntradayEnvV1, num_envs, autoreset_mode, arguments)
     arguments.pop("render_mode", None)
-    return IntradayVectorEnvV1(num_envs, autoreset_mode, **arguments)
+    return IntradayVectorEnvV1(num_envs, autoreset_mode, threads, **arguments)

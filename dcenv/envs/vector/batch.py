@@ -7,30 +7,36 @@ import numpy as np
 
 from dcenv.envs.actions import slot_action_names
 from dcenv.envs.decoding.slot_decoder import SlotDecoder
-from dcenv.envs.decoding.v0_rules import blank_decision, rules_for
+from dcenv.envs.decoding.v0_rules import DispatchRules, blank_decision, rules_for
 from dcenv.envs.episodes import Episode, Episodes
 from dcenv.envs.observations import Observations
+from dcenv.envs.threads import Threads
 from dcenv.envs.vector.episode_cache import cache_for
 from dcenv.envs.vector.stepping import PROGRESS, StepResults, advance
 from dcenv.model.arrays import Array
 from dcenv.model.contract import Outcome, SlotBriefing, SlotDecision
 from dcenv.model.metrics import METRICS, day_metrics
 from dcenv.sim.day import operate
-from dcenv.sim.settlement.state import hardware_of, new_states, places_of, restart
+from dcenv.sim.settlement.state import Decision, State, hardware_of, new_states, places_of, restart
 
 
 class EpisodeBatch:
-    def __init__(self, episodes: Episodes, count: int) -> None:
+    def __init__(self, episodes: Episodes, count: int, threads: int = 1) -> None:
         fleet = episodes.fleet
         self.episodes = episodes
         self.action_names = slot_action_names(fleet)
         self.seeds = [0] * count
         """For the engines that simulate single requests."""
-        self._rules = rules_for(fleet, day_ahead=False)
         # The dispatcher uses one config for each service and site, so the settlement need look at no other.
-        places = places_of(np.arange(len(fleet.sites)), self._rules.servers["config"])
+        places = places_of(np.arange(len(fleet.sites)), rules_for(fleet, day_ahead=False).servers["config"])
         self._hardware = hardware_of(fleet, intraday=True)._replace(places=places)
-        self._states, self._decision = new_states(fleet, count), blank_decision(fleet)
+        self._states = new_states(fleet, count)
+        self._threads = Threads(
+            count,
+            threads,
+            lambda: (rules_for(fleet, day_ahead=False), blank_decision(fleet), self._states.pools.copy()),
+        )
+        self._described: dict[str, Array] | None = None
         self._progress = np.zeros(count, PROGRESS)
         self._progress["slot"] = fleet.slots
         self._actions = np.zeros((fleet.slots, count, len(self.action_names)))  # as taken, for `outcome`
@@ -57,13 +63,19 @@ class EpisodeBatch:
     def describe(self, which: Any = slice(None)) -> dict[str, Any]:
         return self.episodes.describe(*divmod(self._progress["row"][which], len(self.episodes.shocks)))
 
-    def begin(self, which: Array, chosen: Sequence[Episode]) -> None:
+    def describe_all(self) -> dict[str, Array]:
+        if self._described is None:
+            self._described = self.describe()
+        return {name: values.copy() for name, values in self._described.items()}
+
+    def begin(self, which: Array, chosen: Sequence[Episode] | Array) -> None:
         """Start the chosen episodes at these positions."""
-        shocks = len(self.episodes.shocks)
-        self._cache.fill([day for day, _ in chosen])
-        self._progress["row"][which] = [day * shocks + shock for day, shock in chosen]
+        days, shocks = np.array(chosen, int).reshape(-1, 2).T
+        self._cache.fill(days.tolist())
+        self._progress["row"][which] = days * len(self.episodes.shocks) + shocks
         self._progress["slot"][which] = self._progress["violations"][which] = 0
         restart(self.episodes.fleet, self._states, which)
+        self._described = None
 
     def advance(self, actions: Array, moving: Array) -> StepResults:
         """Settle a slot of the `moving` episodes with checked actions."""
@@ -71,8 +83,22 @@ class EpisodeBatch:
         step = StepResults(
             np.empty((count, len(self.space.names)), np.float32), np.zeros(count), np.zeros(count)
         )
-        inputs = self._hardware, self._rules, self._cache.tables, self.episodes.scaling.series
-        advance(*inputs, actions, moving, self._progress, self._actions, self._states, self._decision, step)
+        given = (
+            self._cache.tables,
+            self.episodes.scaling.series,
+            actions,
+            moving,
+            self._progress,
+            self._actions,
+        )
+
+        def work(first: int, stop: int, space: tuple[DispatchRules, Decision, Array]) -> None:
+            rules, decision, pools = space
+            advance(
+                first, stop, self._hardware, rules, *given, State(*self._states[:-1], pools), decision, step
+            )
+
+        self._threads.run(work)
         return step
 
     def observe(self) -> Array:

@@ -1,5 +1,6 @@
 """Many `dcenv/Intraday-v0` environments, stepped in one compiled loop."""
 
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -24,8 +25,8 @@ def _masked(entries: dict[str, Any], present: Array) -> dict[str, Any]:
 class IntradayVectorEnv(CompiledVectorEnv):
     """`num_envs` copies of `IntradayEnv`, with the numbers that `SyncVectorEnv` over them would give.
 
-    It takes their arguments, and `autoreset_mode`. `reset(seed=s)` seeds them `s`, `s + 1`, ... Among its
-    options, `reset_mask` picks which to reset, and `day` and `shock` may each be a list with one for each.
+    It takes their arguments, `autoreset_mode` and `threads`. `reset(seed=s)` seeds them `s`, `s + 1`, ...
+    The option `reset_mask` picks which to reset, and `day` and `shock` may each be a list with one for each.
     """
 
     def __init__(
@@ -34,12 +35,13 @@ class IntradayVectorEnv(CompiledVectorEnv):
         scenario: str | Path | Scenario = "paper",
         render_mode: str | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        threads: int = 1,
         **arguments: Any,
     ) -> None:
         super().__init__(num_envs, autoreset_mode)
         self.render_mode = checked_render_mode(render_mode)
         episodes = Episodes(scenario, **arguments)
-        self._batch = batch = EpisodeBatch(episodes, num_envs)
+        self._batch = batch = EpisodeBatch(episodes, num_envs, threads)
         self._describe(episodes, batch.space, batch.action_names)
         self.single_observation_space = batch.space
         self.single_action_space = Actions(batch.action_names, batch.space)
@@ -61,8 +63,7 @@ class IntradayVectorEnv(CompiledVectorEnv):
         return self._batch.slots == self.scenario.fleet.slots
 
     def _begin_anew(self, over: Array) -> None:
-        choose, rngs = self._batch.episodes.choose, self._rngs
-        self._batch.begin(over, [choose(rngs[index]) for index in np.flatnonzero(over).tolist()])
+        self._batch.begin(over, self._batch.episodes.draw(list(compress(self._rngs, over.tolist()))))
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         batch, actions = self._batch, checked_action(actions, self.action_names, self.num_envs)
@@ -72,7 +73,7 @@ class IntradayVectorEnv(CompiledVectorEnv):
                 raise ResetNeeded("A day is over, or has not begun. Call reset() before step().")
             self._begin_anew(~moving)
         observations, rewards, costs = batch.advance(actions, moving)
-        over, info = self._over(), _masked(batch.describe(), self._all)
+        over, info = self._over(), _masked(batch.describe_all(), self._all)
         if moving.any():
             info |= _masked({"cost": costs}, moving)
         if over.any():

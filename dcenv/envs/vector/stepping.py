@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from dcenv.envs.decoding.v0_dispatch import dispatch
 from dcenv.envs.decoding.v0_rules import DispatchRules
 from dcenv.envs.observing.features import observe_state
@@ -35,6 +37,8 @@ class StepResults(NamedTuple):
 
 @rare_kernel
 def advance(
+    first: int,
+    stop: int,
     hardware: Hardware,
     rules: DispatchRules,
     tables: EpisodeTables,
@@ -47,8 +51,8 @@ def advance(
     decision: Decision,
     step: StepResults,
 ) -> None:
-    """Settle a slot of each `moving` episode, note its action in `taken`, and observe every episode."""
-    for index in each(progress):
+    """From `first` to `stop`, settle a slot of each `moving` episode, note it in `taken`, and observe all."""
+    for index in range(np.uint64(first), np.uint64(stop)):
         now, state = progress[index], state_at(states, index)
         row, slot = now.row, now.slot
         arrivals = tables.training[row]
