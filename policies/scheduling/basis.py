@@ -3,7 +3,7 @@
 import numpy as np
 
 from dcenv import Array
-from policies.scheduling.program import ABSENT, Program
+from policies.scheduling.program import Program
 
 LOWER, BASIC, UPPER = range(3)
 Statuses = tuple[Array, Array]
@@ -27,10 +27,10 @@ class Basis:
     def keep(self, program: Program, columns: Array, rows: Array) -> None:
         """Take the status of each variable and row. One that is absent counts as fixed at zero, or slack."""
         self._blocks = [
-            [np.where(block == ABSENT, absent, status[block]) for block in blocks]
-            for blocks, status, absent in (
-                (program.variable_blocks, columns, LOWER),
-                (program.row_blocks, rows, BASIC),
+            [status.take(block) for block in blocks]
+            for blocks, status in (
+                (program.variable_blocks, np.append(columns, LOWER)),
+                (program.row_blocks, np.append(rows, BASIC)),
             )
         ]
 
@@ -39,14 +39,13 @@ class Basis:
         blocks = [program.variable_blocks, program.row_blocks]
         if _outline(blocks) != _outline(self._blocks):
             return None
-        statuses = np.full(len(program.cost), LOWER), np.full(len(program.row_lower), BASIC)
+        statuses = np.full(len(program.cost) + 1, LOWER), np.full(len(program.row_lower) + 1, BASIC)
         for status, new_blocks, old_blocks in zip(statuses, blocks, self._blocks, strict=True):
             for new, old in zip(new_blocks, old_blocks, strict=True):
-                ends = tuple(slice(-min(sizes), None) for sizes in zip(new.shape, old.shape, strict=True))
                 if new.size and old.size:
-                    stated = new[ends] != ABSENT
-                    status[new[ends][stated]] = old[ends][stated]
-        return statuses
+                    ends = tuple([slice(-size, None) for size in map(min, new.shape, old.shape)])
+                    status[new[ends]] = old[ends]
+        return statuses[0][:-1], statuses[1][:-1]  # the last took what is absent
 
 
 def _outline(blocks: list[list[Array]]) -> list[list[int]]:

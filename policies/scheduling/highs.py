@@ -104,15 +104,20 @@ class HighsModel:
     def _update(self) -> None:
         program, model = self._program, self._model
         known_rows = model.getNumRow()
-        new = slice(model.getNumCol(), None)
-        model.addVars(len(program.cost[new]), program.lower[new], program.upper[new])
-        columns = np.arange(len(program.cost), dtype=np.int32)
-        model.changeColsCost(len(columns), columns, program.cost)
-        model.changeColsBounds(len(columns), columns, program.lower, program.upper)
+        old, new, none = (
+            np.arange(model.getNumCol(), dtype=np.int32),
+            slice(model.getNumCol(), None),
+            np.empty(0, np.int32),
+        )
+        model.changeColsCost(len(old), old, program.cost[old])
+        model.changeColsBounds(len(old), old, program.lower[old], program.upper[old])
+        columns = program.cost[new], program.lower[new], program.upper[new]
+        model.addCols(len(columns[0]), *columns, 0, none, none, np.empty(0))
         if program.integer.any():
-            model.changeColsIntegrality(len(columns), columns, program.integer.astype(np.uint8))
+            every = np.arange(len(program.cost), dtype=np.int32)
+            model.changeColsIntegrality(len(every), every, program.integer.astype(np.uint8))
         if known_rows < len(program.row_lower):
-            added = program.matrix()[known_rows:]
+            added = program.matrix()[known_rows:] if known_rows else program.matrix()
             bounds = program.row_lower[known_rows:], program.row_upper[known_rows:]
             model.addRows(added.shape[0], *bounds, added.nnz, added.indptr, added.indices, added.data)
         rows = np.arange(known_rows, dtype=np.int32)

@@ -10,7 +10,7 @@ from dcenv import Array
 from policies.scheduling.coverage import Cover, Routing, as_demand, cover
 from policies.scheduling.energy import EnergyBlock
 from policies.scheduling.merged_sites import MergedSites
-from policies.scheduling.pools import Pools
+from policies.scheduling.pools import pools_of
 from policies.scheduling.problem import Problem, fixed_split
 from policies.scheduling.program import ABSENT, Program, Solution, everywhere
 from policies.scheduling.rationing import expected, ration
@@ -23,7 +23,7 @@ class InferenceBlock:
     ) -> None:
         self._program, self._problem, self._whole = program, problem, whole
         self._settled = False
-        self.pools = Pools(problem.fleet)
+        self.pools = pools_of(problem.fleet)
         first = len(program.cost)
         self._state_demand()
         merged &= not problem.start_cost.any()  # starts are counted site by site

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcenv import Array, Fleet
-from policies.scheduling.pools import Pools
+from policies.scheduling.pools import pools_of
 from policies.uncertainty.sets import Box, UncertaintySet
 
 
@@ -35,7 +35,7 @@ FULL_USE = Use(np.ones(1), np.ones(1))
 
 def inference_use(fleet: Fleet, likely: Likely, high: Array) -> Use:
     """By slot, for the day's mix of services. An instance draws its idle power in any case."""
-    pools = Pools(fleet)
+    pools = pools_of(fleet)
     full_kw, busy_kw = pools.least_kw.max(axis=0), (pools.frugal * pools.busy_kw).sum(axis=2).max(axis=0)
     unused = busy_kw @ np.maximum(high - likely.inference, 0) / np.maximum(full_kw @ high, 1e-12)
     return Use(1 - unused, 1 - (1 - likely.together) * unused)

@@ -1,8 +1,15 @@
 """What each (site, service, config) takes to carry a request a second, and which are worth having."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from dcenv import Array, Fleet
+
+
+@lru_cache(maxsize=4)
+def pools_of(fleet: Fleet) -> "Pools":
+    return Pools(fleet)
 
 
 class Pools:

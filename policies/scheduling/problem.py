@@ -10,7 +10,7 @@ from dcenv import Array, Briefing, Facilities, InputError
 from policies.scheduling.basis import Basis
 from policies.scheduling.likely import FULL_USE, Likely, Use, inference_use, training_use
 from policies.scheduling.look_ahead import LookAhead, guess
-from policies.scheduling.pools import Pools
+from policies.scheduling.pools import pools_of
 from policies.scheduling.rationing import expected
 from policies.uncertainty.sets import Box, RoughEllipsoid, UncertaintySet
 
@@ -175,7 +175,7 @@ class Problem:
     def _price_shortfalls(self) -> None:
         """Covering comes before cost. Where not all can be covered, the settlement's prices rank the work."""
         fleet, overhead = self.fleet, self.facilities.overhead
-        request_kw = Pools(fleet).least_kw.max(axis=0)
+        request_kw = pools_of(fleet).least_kw.max(axis=0)
         kw = np.maximum(np.concatenate([fleet.training_kw, request_kw]), 1e-3) * overhead.max()
         prices = [fleet.settlement.late_gpu_hour, fleet.settlement.excess_request * 3600]
         worth = np.repeat(prices, [len(fleet.classes), len(fleet.services)]) / kw

@@ -5,14 +5,17 @@ zero, or for a row that is not stated; this lets ragged blocks keep their rectan
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 from scipy import sparse
 
 from dcenv import Array
 
 ABSENT = -1
+_SMALL = 20_000
+"""Absent terms of a block up to this size are dropped later, all at once, which saves many calls."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +28,11 @@ class Solution:
     timed_out: bool = False
 
     def __getitem__(self, variables: Array) -> Array:
-        return np.where(variables == ABSENT, 0.0, self.values[variables])
+        return self._padded.take(variables)
+
+    @cached_property
+    def _padded(self) -> Array:
+        return np.append(self.values, 0.0)  # for `ABSENT` to point at
 
     def price(self, rows: Array) -> Array:
         """What it would save to have one more unit of the rows' right-hand side."""
@@ -62,6 +69,8 @@ class Program:
         """A new variable wherever the mask is true."""
         variables = _number(where, len(self.cost))
         self.variable_blocks.append(variables)
+        if not np.count_nonzero(where):
+            return variables
         self.cost = _extended(self.cost, cost, where)
         self.lower = _extended(self.lower, lower, where)
         self.upper = _extended(self.upper, upper, where)
@@ -72,6 +81,8 @@ class Program:
         """A new, empty row wherever the mask is true."""
         rows = _number(where, len(self.row_lower))
         self.row_blocks.append(rows)
+        if not np.count_nonzero(where):
+            return rows
         self.row_lower = _extended(self.row_lower, lower, where)
         self.row_upper = _extended(self.row_upper, upper, where)
         return rows
@@ -84,9 +95,13 @@ class Program:
 
         After a solve, terms may be added only to rows that are newer than that solve.
         """
-        rows, variables, factors = np.broadcast_arrays(rows, variables, np.asarray(factor, float))
-        stated = (rows != ABSENT) & (variables != ABSENT) & (factors != 0)
-        self._terms.append((rows[stated], variables[stated], factors[stated]))
+        shape = np.broadcast(rows, variables, factor).shape
+        terms = (
+            _filled(shape, rows, np.int32),
+            _filled(shape, variables, np.int32),
+            _filled(shape, factor, float),
+        )
+        self._terms.append(_stated(*terms) if len(terms[0]) > _SMALL else terms)
 
     def charge(self, variables: Array, cost: ArrayLike) -> None:
         """Add to the variables' cost."""
@@ -123,7 +138,7 @@ class Program:
         return part
 
     def matrix(self) -> sparse.csr_array:
-        rows, variables, factors = (np.concatenate(part) for part in zip(*self._terms, strict=True))
+        rows, variables, factors = _stated(*map(np.concatenate, zip(*self._terms, strict=True)))
         self._terms = [(rows, variables, factors)]
         return sparse.csr_array((factors, (rows, variables)), shape=(len(self.row_lower), len(self.cost)))
 
@@ -132,18 +147,28 @@ def everywhere(*shape: int) -> Array:
     return np.ones(shape, bool)
 
 
+def _filled(shape: tuple[int, ...], values: ArrayLike, kind: DTypeLike) -> Array:
+    """As `np.broadcast_to` and `ravel`, in a tenth of the time."""
+    filled = np.empty(shape, kind)
+    filled[...] = values
+    return filled.ravel()
+
+
+def _stated(rows: Array, variables: Array, factors: Array) -> tuple[Array, Array, Array]:
+    stated = (rows != ABSENT) & (variables != ABSENT) & (factors != 0)
+    return rows[stated], variables[stated], factors[stated]
+
+
 def _number(where: Array, first: int) -> Array:
-    positions = np.full(where.shape, ABSENT, np.int32)
+    positions = _filled(where.shape, ABSENT, np.int32).reshape(where.shape)
     positions[where] = np.arange(first, first + np.count_nonzero(where))
     return positions
 
 
 def _extended(values: Array, more: ArrayLike, where: Array) -> Array:
-    spread = np.empty(where.shape, values.dtype)
-    spread[...] = more
-    return np.concatenate([values, spread[where]])
+    return np.concatenate([values, _filled(where.shape, more, values.dtype)[where.ravel()]])
 
 
 def _assign(target: Array, positions: Array, values: ArrayLike) -> None:
     stated = positions != ABSENT
-    target[positions[stated]] = np.broadcast_to(values, positions.shape)[stated]
+    target[positions[stated]] = _filled(positions.shape, values, float)[stated.ravel()]

@@ -89,14 +89,14 @@ def _clarabel(program: Program) -> Solution:
     scale = np.sqrt(np.abs(program.cost).max(initial=1))
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads, settings.direct_solve_method = False, 1, "qdldl"
-    found = clarabel.DefaultSolver(
-        sparse.csc_matrix((matrix.shape[1],) * 2),
-        program.cost / scale,
-        sparse.csc_matrix(sparse.diags_array(sign) @ matrix[order]),
-        sign * limit,
-        cones,
-        settings,
-    ).solve()
+    stated = sparse.csc_matrix(sparse.diags_array(sign) @ matrix[order]), sign * limit, cones
+    # Refining each step takes a third of the time, and is seldom needed.
+    for settings.iterative_refinement_enable in (False, True):
+        found = clarabel.DefaultSolver(
+            sparse.csc_matrix((matrix.shape[1],) * 2), program.cost / scale, *stated, settings
+        ).solve()
+        if str(found.status) == "Solved":
+            break
     if str(found.status) not in ("Solved", "AlmostSolved"):
         raise UnsolvedError(f"Clarabel could not solve the day-ahead program: {found.status}.")
     duals = np.bincount(order, -sign * np.array(found.z), len(lower))[: len(program.row_lower)]
