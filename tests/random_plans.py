@@ -1,6 +1,5 @@
 """Random fleets with sets to cover, and what every plan for them must keep."""
 
-
 import numpy as np
 from cases import config, scenario, service, site, training_class
 from numpy.testing import assert_allclose, assert_array_equal

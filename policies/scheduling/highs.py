@@ -9,6 +9,8 @@ from policies.scheduling.basis import BASIC, LOWER, UPPER, Basis, Statuses
 from policies.scheduling.program import Program, Solution
 
 EXACT_GAP = 1e-6
+_INTERIOR_POINT_ROWS = 15_000
+"""Past this size for each day, the simplex method is the slower way to a first basis, if it is given none."""
 _MOST_PIVOTS = 3
 """For each row and variable. A solve needs less than one, unless the simplex method is going in circles."""
 _PRICING, _DEVEX = "simplex_dual_edge_weight_strategy", 1
@@ -28,8 +30,10 @@ def _run_alone(model: Any) -> None:
 class HighsModel:
     """Keeps the model in HiGHS, so that a solve after a change starts from the last basis."""
 
-    def __init__(self, program: Program, basis: Basis | None = None, start: Statuses | None = None) -> None:
-        self._program, self._basis, self.start = program, basis, start
+    def __init__(
+        self, program: Program, basis: Basis | None = None, days: int = 1, start: Statuses | None = None
+    ) -> None:
+        self._program, self._basis, self._days, self.start = program, basis, days, start
         self._model: Any = None
         self.nearly_done = False
 
@@ -43,7 +47,8 @@ class HighsModel:
             for name, value in (options | {"presolve": "on" if whole else "off"}).items():
                 self._model.setOptionValue(name, value)
         model = self._model
-        model.setOptionValue("solver", "choose")
+        large = not model.getNumRow() and len(self._program.row_lower) > _INTERIOR_POINT_ROWS * self._days
+        model.setOptionValue("solver", "ipm" if large and not whole else "choose")
         self._update()
         if not whole:
             size = model.getNumRow() + model.getNumCol()

@@ -52,7 +52,8 @@ class Model:
         self.training = TrainingBlock(self.program, problem, self.energy)
         self.inference = InferenceBlock(self.program, problem, self.energy, whole, merged)
         self.conic = bool(self.program.cones)
-        self._solver = Solver(self.program, problem.settings, problem.start.basis)
+        days = max(problem.slots // problem.fleet.slots, 1)
+        self._solver = Solver(self.program, problem.settings, problem.start.basis, days)
         self._estimate = None if whole else self._start_site_by_site()
         self.held = False
         """True if training keeps the timetable of a sample of the sites, so that a solve is no bound."""

@@ -18,10 +18,12 @@ _FEW_ROWS = 60
 class Solver:
     """Solves one program again and again as it changes. Only a `basis` passes on to the next program."""
 
-    def __init__(self, program: Program, settings: Settings, basis: Basis | None = None) -> None:
+    def __init__(
+        self, program: Program, settings: Settings, basis: Basis | None = None, days: int = 1
+    ) -> None:
         self._program = program
         self._settings = settings
-        self._highs = HighsModel(program, basis)
+        self._highs = HighsModel(program, basis, days)
 
     def solve(self, seconds: float = np.inf, afresh: bool = False) -> Solution:
         """An optimum. A whole-number solve that runs out of time returns its best values, or none.
