@@ -107,7 +107,7 @@ def ours(briefing: Briefing, day: Day) -> tuple[Plan, float, float]:
     return plan, float((briefing.energy_cost * plan.grid_kw).sum() * briefing.fleet.slot_hours), seconds
 
 
-def against_relaxation(scenario: Scenario, sites: int) -> None:
+def against_relaxation(scenario: Scenario, sites: int) -> float:
     briefing, day = oracle_day(scaled(scenario, sites, 1), 0)
     plan, cost, seconds = ours(briefing, day)
     relaxation = paper_program(briefing, day, whole=False)
@@ -123,6 +123,7 @@ def against_relaxation(scenario: Scenario, sites: int) -> None:
         Figure("% above its bound", 100 * (cost / bound - 1), at_most=0.5),
     ]
     show(f"{sites} sites", figures)
+    return peer_seconds
 
 
 def against_milp(scenario: Scenario, limit: float) -> None:
@@ -151,11 +152,25 @@ def rounding_gaps(scenario: Scenario, days: int) -> None:
     show(f"{scenario.name}, {days} evenly spaced days", figures)
 
 
-def growth(scenario: Scenario, fleets: tuple[int, ...]) -> None:
-    seconds = [ours(*oracle_day(scaled(scenario, sites, 1), 0))[2] for sites in fleets]
-    figures = [Figure(f"{sites} sites, s", taken) for sites, taken in zip(fleets, seconds, strict=True)]
-    exponent = np.polyfit(np.log(fleets), np.log(seconds), 1)[0]
-    show("Growth with the fleet", [*figures, Figure("time grows as sites to the power", exponent)])
+def growth(scenario: Scenario, fleets: tuple[int, ...], days: int, peer_seconds: float) -> None:
+    """The last fleet is set against the peer, and the one before it against its forerunner."""
+    seconds, figures = [], []
+    for sites in fleets:
+        world = scaled(scenario, sites, days)
+        plans, costs, taken = zip(*(ours(*oracle_day(world, day)) for day in range(days)), strict=True)
+        gap = max(100 * (cost / plan.notes["bound"] - 1) for plan, cost in zip(plans, costs, strict=True))
+        seconds.append(np.mean(taken))
+        figures += [
+            Figure(f"{sites} sites, s", seconds[-1]),
+            Figure("  largest % above the bound", gap, at_most=0.5),
+        ]
+    figures += [
+        Figure(f"{fleets[-2]} sites over {fleets[-3]}", seconds[-2] / seconds[-3], at_most=4.5),
+        Figure(
+            f"{fleets[-1]} sites over HiGHS on the plain relaxation", seconds[-1] / peer_seconds, at_most=1
+        ),
+    ]
+    show(f"Growth with the fleet, over {days} days", figures)
 
 
 def main() -> None:
@@ -163,8 +178,8 @@ def main() -> None:
     scenario = load_scenario(chosen.scenario)
     ours(*oracle_day(scenario, 0))  # loads the solver and the compiled rounding
     rounding_gaps(scenario, 5 if chosen.quick else 100)
-    growth(scenario, (3, 10) if chosen.quick else (3, 10, 30, 100, 300))
-    against_relaxation(scenario, 10 if chosen.quick else 100)
+    peer_seconds = against_relaxation(scenario, 10 if chosen.quick else 100)
+    growth(scenario, (3, 10, 50) if chosen.quick else (3, 10, 30, 100, 300, 1000), 3, peer_seconds)
     against_milp(scenario, 2 if chosen.quick else 60)
 
 
