@@ -1,6 +1,7 @@
 """The day-ahead program put together from its blocks, and the steps that take it from relaxed to settled."""
 
 import time
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,16 +12,16 @@ from policies.scheduling.energy import EnergyBlock
 from policies.scheduling.highs import UnsolvedError
 from policies.scheduling.inference import InferenceBlock
 from policies.scheduling.problem import Problem
-from policies.scheduling.program import Program, Solution
+from policies.scheduling.program import ABSENT, Program, Solution
 from policies.scheduling.rationing import DEEPEST
-from policies.scheduling.site_by_site import FEW_SITES, Estimate, break_ties, estimate
+from policies.scheduling.site_by_site import FEW_SITES, Estimate, break_ties, estimate, slot_by_slot
 from policies.scheduling.solvers import Solver
 from policies.scheduling.training import TrainingBlock
 
 _RESERVE = 1e-5
 """Cones and samples are met only to a tolerance, and cleaning the shares must not cross a limit."""
 _MANY_SITES, _VERY_MANY_SITES = 150, 400
-_NEAR_ENOUGH = 2e-3  # to the bound
+_NEAR_ENOUGH = 3e-3  # to the bound
 _MOST_CAPS = 5
 
 
@@ -56,7 +57,7 @@ class Model:
         self._solver = Solver(self.program, problem.settings, problem.start.basis, days)
         self._estimate = None if whole else self._start_site_by_site()
         self.held = False
-        """True if training keeps the timetable of a sample of the sites, so that a solve is no bound."""
+        """True if training and batteries keep the course of the estimate, so that a solve is no bound."""
 
     def _start_site_by_site(self) -> Estimate | None:
         problem, sites, basis = self.problem, len(self.problem.fleet.sites), self.problem.start.basis
@@ -64,10 +65,11 @@ class Model:
             return None
         if sites > _MANY_SITES:
             break_ties(self.program, self.energy)
-        if basis and basis.known:
-            return None
+        return None if basis and basis.known else self._start_from_estimate()
+
+    def _start_from_estimate(self) -> Estimate | None:
         try:
-            found = estimate(self.program, self.energy, problem.kw_cost.mean(axis=1))
+            found = estimate(self.program, self.energy, self.problem.kw_cost.mean(axis=1))
         except UnsolvedError:  # a sample of the sites may have no answer
             return None
         self._solver.start_from(found.statuses)
@@ -91,20 +93,25 @@ class Model:
         return not (self.training.shortfall(solution) or self.inference.lacking(solution))
 
     def _solve_held(self) -> Solution | None:
-        """A solution with the sample's timetable, if that is near enough to the estimate's bound.
+        """A solution with the estimate's timetable and batteries, if that is near enough to its bound.
 
-        Work that may move ties the slots' prices together, so that each pivot visits all of the program.
+        These two tie the slots' prices together, so that each pivot would visit all of the program.
         """
         program, found, timetable = self.program, self._estimate, self.training.timetable
         if len(self.problem.fleet.sites) <= _VERY_MANY_SITES or found is None or timetable is None:
             return None
-        limits = program.lower[timetable], program.upper[timetable]
-        program.fix(timetable, found.values[timetable])
+        held = np.append(timetable, self.energy.stored[self.energy.stored != ABSENT])
+        limits = program.lower[held], program.upper[held]
+        program.fix(held, found.values[held])
+        if again := self._start_from_estimate():  # the first one's basis has these variables in it
+            with suppress(UnsolvedError):
+                slot_by_slot(program, self.energy, again.statuses)
         solution = self.solve()
         self.held = self.covers(solution) and solution.bound - found.bound <= _NEAR_ENOUGH * abs(found.bound)
         if self.held:
             return replace(solution, bound=found.bound)
-        program.lower[timetable], program.upper[timetable] = limits
+        program.lower[held], program.upper[held] = limits
+        self._solver.start_from(found.statuses)
         return None
 
     def relax(self) -> Solution:
@@ -158,9 +165,10 @@ class Model:
         self.program.integer[:] = False
         gpu_kw = self._settle_inference(serving, solution)
         if self.training.settle(solution) or inexact:
-            solution = self._solver.solve(afresh=True)
+            afresh = bool(inexact) or self._estimate is None
+            solution = self._solver.solve(afresh=afresh)
             while self.energy.separate(solution):
-                solution = self._solver.solve(afresh=True)
+                solution = self._solver.solve(afresh=afresh)
         plan = Plan.empty(fleet)
         plan.bands = problem.bands
         plan.instances[..., ahead], plan.rate[..., ahead] = map(problem.by_slot, serving)

@@ -19,7 +19,7 @@ from dcenv import Array
 from policies.scheduling.basis import BASIC, LOWER, Statuses
 from policies.scheduling.energy import EnergyBlock
 from policies.scheduling.highs import HighsModel
-from policies.scheduling.program import ABSENT, Program
+from policies.scheduling.program import ABSENT, Program, Solution
 
 FEW_SITES = 40
 """Up to so many, the simplex method is as quick from nothing."""
@@ -62,6 +62,26 @@ def estimate(program: Program, energy: EnergyBlock, mean_cost: Array) -> Estimat
     return Estimate(sites.statuses, sites.values, sites.bound())
 
 
+def slot_by_slot(program: Program, energy: EnergyBlock, statuses: Statuses) -> None:
+    """Make a basis optimal, where fixed variables have cut the program into pieces such as its slots."""
+    free, matrix = program.lower < program.upper, program.matrix()
+    fixed_part, (of_variable, of_row) = matrix @ np.where(free, 0.0, program.lower), _groups(matrix * free)
+    for group in np.unique(of_row[energy.balance[0]]):
+        variables, rows = np.flatnonzero(of_variable == group), np.flatnonzero(of_row == group)
+        part = program.part(variables, rows, matrix[rows][:, variables])
+        part.row_lower -= fixed_part[rows]
+        part.row_upper -= fixed_part[rows]
+        _solve(part, variables, rows, statuses, afresh=False)
+
+
+def _solve(part: Program, variables: Array, rows: Array, statuses: Statuses, afresh: bool) -> Solution:
+    """Solve a part of the program, and enter its basis in `statuses`."""
+    model = HighsModel(part, start=None if afresh else (statuses[0][variables], statuses[1][rows]))
+    solution = model.solve(np.inf)
+    statuses[0][variables], statuses[1][rows] = model.statuses()
+    return solution
+
+
 class _Sites:
     """The program's variables and rows by site, and the last solution of each."""
 
@@ -76,14 +96,6 @@ class _Sites:
     def _of(self, sites: ArrayLike) -> list[Array]:
         return [np.flatnonzero(np.isin(owner, sites)) for owner in self._owners]
 
-    def _solve(self, part: Program, variables: Array, rows: Array, afresh: bool) -> Array:
-        start = None if afresh else (self.statuses[0][variables], self.statuses[1][rows])
-        model = HighsModel(part, start=start)
-        solution = model.solve(np.inf)
-        self.statuses[0][variables], self.statuses[1][rows] = model.statuses()
-        self.values[variables] = solution.values
-        return solution.duals
-
     def solve_together(self, sites: Array, weight: float, afresh: bool) -> None:
         """The objective and the joint rows count each of these sites `weight` times."""
         variables, rows = chosen = self._of([_NO_SITE, *sites])
@@ -95,14 +107,15 @@ class _Sites:
             variables, rows, self._matrix[rows][:, variables] * scale / row_scale[:, None]
         )
         part.cost *= scale
-        self._prices[rows] = self._solve(part, variables, rows, afresh)
+        solution = _solve(part, variables, rows, self.statuses, afresh)
+        self.values[variables], self._prices[rows] = solution.values, solution.duals
         self._priced_cost = self._program.cost - self._prices[self._joint] @ self._matrix[self._joint]
 
     def solve_apart(self, sites: Array) -> None:
         variables, rows = self._of(sites)
         part = self._program.part(variables, rows, self._matrix[rows][:, variables])
         part.cost = self._priced_cost[variables]
-        self._solve(part, variables, rows, afresh=True)
+        self.values[variables] = _solve(part, variables, rows, self.statuses, afresh=True).values
 
     def bound(self) -> float:
         """The Lagrangian's least value at the prices. Every joint row is an equation."""
@@ -114,8 +127,14 @@ def _owners(matrix: sparse.csr_array, joint: Array, site_rows: Array) -> tuple[A
     """The site of each variable and row: the one to whose row in `site_rows` it is linked without `joint`."""
     apart = np.ones(matrix.shape[0])
     apart[joint] = 0
-    links = sparse.csr_array(matrix * apart[:, None] != 0)
-    count, group = connected_components(sparse.block_array([[None, links], [links.T, None]]), directed=False)
-    site = np.full(count, _NO_SITE)
-    site[group[site_rows]] = np.arange(len(site_rows))
-    return site[group[len(apart) :]], site[group[: len(apart)]]
+    of_variable, of_row = _groups(matrix * apart[:, None])
+    site = np.full(len(of_variable) + len(of_row), _NO_SITE)
+    site[of_row[site_rows]] = np.arange(len(site_rows))
+    return site[of_variable], site[of_row]
+
+
+def _groups(matrix: sparse.sparray) -> tuple[Array, Array]:
+    """A number for each variable and row, which is the same for those that are linked."""
+    links = sparse.csr_array(matrix != 0)
+    _, group = connected_components(sparse.block_array([[None, links], [links.T, None]]), directed=False)
+    return group[matrix.shape[0] :], group[: matrix.shape[0]]

@@ -44,7 +44,7 @@ class Solver:
         return Solution(values, duals, bound, found.timed_out)
 
     def start_from(self, statuses: Statuses) -> None:
-        """Give the first solve a basis."""
+        """Give the next solve a basis."""
         self._highs.start = statuses
 
     def after_cuts(self, count: int) -> None:
