@@ -109,17 +109,13 @@ class HighsModel:
     def _update(self) -> None:
         program, model = self._program, self._model
         known_rows = model.getNumRow()
-        old, new, none = (
-            np.arange(model.getNumCol(), dtype=np.int32),
-            slice(model.getNumCol(), None),
-            np.empty(0, np.int32),
-        )
+        every = np.arange(len(program.cost), dtype=np.int32)
+        old, new = np.split(every, [model.getNumCol()])
         model.changeColsCost(len(old), old, program.cost[old])
         model.changeColsBounds(len(old), old, program.lower[old], program.upper[old])
-        columns = program.cost[new], program.lower[new], program.upper[new]
-        model.addCols(len(columns[0]), *columns, 0, none, none, np.empty(0))
+        no_terms = 0, np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0)
+        model.addCols(len(new), program.cost[new], program.lower[new], program.upper[new], *no_terms)
         if program.integer.any():
-            every = np.arange(len(program.cost), dtype=np.int32)
             model.changeColsIntegrality(len(every), every, program.integer.astype(np.uint8))
         if known_rows < len(program.row_lower):
             added = program.matrix()[known_rows:] if known_rows else program.matrix()

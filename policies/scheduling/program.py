@@ -121,19 +121,19 @@ class Program:
         fixed_part = matrix @ np.where(free, 0.0, self.lower)
         matrix = matrix[:, free]
         kept = np.diff(matrix.indptr) > 0
-        smaller = self.part(free, kept, matrix[kept])
-        smaller.row_lower -= fixed_part[kept]
-        smaller.row_upper -= fixed_part[kept]
+        smaller = self.part(free, kept, matrix[kept], fixed_part[kept])
         renumbered = _number(kept, 0)
         smaller.cones = [renumbered[cone] for cone in self.cones]
         return smaller, free, kept
 
-    def part(self, variables: Array, rows: Array, matrix: sparse.sparray) -> "Program":
-        """A linear program of some of the variables and rows, with `matrix` between them."""
+    def part(
+        self, variables: Array, rows: Array, matrix: sparse.sparray, rest: Array | float = 0.0
+    ) -> "Program":
+        """Some of the variables and rows, with `matrix` between them. The others add `rest` to each row."""
         part, terms = Program(), matrix.tocoo()
         part.cost, part.integer = self.cost[variables], self.integer[variables]
         part.lower, part.upper = self.lower[variables], self.upper[variables]
-        part.row_lower, part.row_upper = self.row_lower[rows], self.row_upper[rows]
+        part.row_lower, part.row_upper = self.row_lower[rows] - rest, self.row_upper[rows] - rest
         part._terms = [(terms.row, terms.col, terms.data)]
         return part
 
@@ -148,7 +148,7 @@ def everywhere(*shape: int) -> Array:
 
 
 def _filled(shape: tuple[int, ...], values: ArrayLike, kind: DTypeLike) -> Array:
-    """As `np.broadcast_to` and `ravel`, in a tenth of the time."""
+    """As `np.broadcast_to` and `ravel`, but quicker for small arrays."""
     filled = np.empty(shape, kind)
     filled[...] = values
     return filled.ravel()

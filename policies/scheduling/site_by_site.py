@@ -68,9 +68,7 @@ def slot_by_slot(program: Program, energy: EnergyBlock, statuses: Statuses) -> N
     fixed_part, (of_variable, of_row) = matrix @ np.where(free, 0.0, program.lower), _groups(matrix * free)
     for group in np.unique(of_row[energy.balance[0]]):
         variables, rows = np.flatnonzero(of_variable == group), np.flatnonzero(of_row == group)
-        part = program.part(variables, rows, matrix[rows][:, variables])
-        part.row_lower -= fixed_part[rows]
-        part.row_upper -= fixed_part[rows]
+        part = program.part(variables, rows, matrix[rows][:, variables], fixed_part[rows])
         _solve(part, variables, rows, statuses, afresh=False)
 
 

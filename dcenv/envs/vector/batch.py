@@ -36,7 +36,6 @@ class EpisodeBatch:
             threads,
             lambda: (rules_for(fleet, day_ahead=False), blank_decision(fleet), self._states.pools.copy()),
         )
-        self._described: dict[str, Array] | None = None
         self._progress = np.zeros(count, PROGRESS)
         self._progress["slot"] = fleet.slots
         self._actions = np.zeros((fleet.slots, count, len(self.action_names)))  # as taken, for `outcome`
@@ -63,11 +62,6 @@ class EpisodeBatch:
     def describe(self, which: Any = slice(None)) -> dict[str, Any]:
         return self.episodes.describe(*divmod(self._progress["row"][which], len(self.episodes.shocks)))
 
-    def describe_all(self) -> dict[str, Array]:
-        if self._described is None:
-            self._described = self.describe()
-        return {name: values.copy() for name, values in self._described.items()}
-
     def begin(self, which: Array, chosen: Sequence[Episode] | Array) -> None:
         """Start the chosen episodes at these positions."""
         days, shocks = np.array(chosen, int).reshape(-1, 2).T
@@ -75,7 +69,6 @@ class EpisodeBatch:
         self._progress["row"][which] = days * len(self.episodes.shocks) + shocks
         self._progress["slot"][which] = self._progress["violations"][which] = 0
         restart(self.episodes.fleet, self._states, which)
-        self._described = None
 
     def advance(self, actions: Array, moving: Array) -> StepResults:
         """Settle a slot of the `moving` episodes with checked actions."""

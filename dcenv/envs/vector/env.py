@@ -73,7 +73,7 @@ class IntradayVectorEnv(CompiledVectorEnv):
                 raise ResetNeeded("A day is over, or has not begun. Call reset() before step().")
             self._begin_anew(~moving)
         observations, rewards, costs = batch.advance(actions, moving)
-        over, info = self._over(), _masked(batch.describe_all(), self._all)
+        over, info = self._over(), _masked(batch.describe(), self._all)
         if moving.any():
             info |= _masked({"cost": costs}, moving)
         if over.any():
