@@ -124,6 +124,7 @@ class Runner:
             self.tracks.append([track for track in tracks if chosen is None or track.named.label in chosen])
         self._queue: list[tuple[int, int, Iterator[Task]]] = []
         self._order = itertools.count()
+        self._begun = False
         self._progress = Progress(
             *Progress.get_default_columns()[:2],
             MofNCompleteColumn(),
@@ -226,7 +227,12 @@ class Runner:
         elif track.in_order:
             self._chain(track, iter(track.days_to_run()), policy)
         else:
-            self._add(_FREE_DAY, self._day_tasks(track, track.days_to_run(), policy))
+            days = self._day_tasks(track, track.days_to_run(), policy)
+            if not self._begun:
+                # After an install, one worker thus compiles the kernels for all, while the others still fit.
+                self._add(_CALIBRATE, itertools.islice(days, 1))
+                self._begun = True
+            self._add(_FREE_DAY, days)
 
     def _chain(
         self,

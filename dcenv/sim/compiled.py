@@ -28,7 +28,7 @@ def _compile(source: Any, **options: Any) -> Any:
     # an edit elsewhere. The cache goes by this name.
     function.__qualname__ += f"_{_VERSION}"
     # Without reference counting a kernel cannot allocate, and a view of an array costs nothing.
-    options |= {"cache": True, "error_model": "numpy", "_nrt": False, "nogil": True}
+    options |= {"cache": True, "error_model": "numpy", "_nrt": False, "nogil": True, "no_cfunc_wrapper": True}
     return njit(**options)(function)
 
 

@@ -7,6 +7,7 @@ first one's errors from those seen so far that day. Arrays are by day, series an
 
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import chain
 from typing import Self
 
 import numpy as np
@@ -74,6 +75,11 @@ class SeriesRecord:
                 for names in forecast_columns(past)
             ],
         )
+
+    def same_as(self, other: "SeriesRecord") -> bool:
+        """For two records of one layout."""
+        tables = ([one.dates, one.observed, *chain(*one.forecasts)] for one in (self, other))
+        return all(map(np.array_equal, *tables))
 
 
 @dataclass(frozen=True, eq=False)

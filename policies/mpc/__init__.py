@@ -50,10 +50,12 @@ class Mpc(IntradayPolicy):
         checks.require_count(self, "window")
         self._learned: dict[str, Any] = {}
         self._controller: Controller | None = None
+        self._last: tuple[SeriesRecord, Backtest] | None = None
+        """The first slot usually knows no more than the commitment did, and then needs no new backtest."""
 
     def fit(self, history: History, seed: int) -> None:
         days = days_after_another(history)
-        self._learned = {"layout": layout(history), "examples": len(days)}
+        self.restore({"layout": layout(history), "examples": len(days)})
         if len(days) < dcenv.MIN_EXAMPLES:
             return
         record, split = (
@@ -91,8 +93,9 @@ class Mpc(IntradayPolicy):
         window = max(self.window, dcenv.calibration_days_needed(epsilon))
         nowcaster = Nowcaster(**learned["nowcaster"])
         record = SeriesRecord.ending_with(briefing, window + LEAD_IN_DAYS)
-        backtest = Backtest(nowcaster, record, briefing.fleet)
-        dates = record.dates.astype(np.int64)
+        if not (self._last and self._last[0].same_as(record)):
+            self._last = record, Backtest(nowcaster, record, briefing.fleet)
+        backtest, dates = self._last[1], record.dates.astype(np.int64)
         unseen = np.arange(max(1, len(dates) - 1 - window), len(dates) - 1)
         unseen = unseen[~np.isin(dates[unseen], learned["dates"])]
         scored = np.append(learned["held_out"], dates[unseen])
@@ -122,4 +125,4 @@ class Mpc(IntradayPolicy):
         return dict(self._learned)
 
     def restore(self, state: dict[str, Any]) -> None:
-        self._learned = dict(state)
+        self._learned, self._last = dict(state), None

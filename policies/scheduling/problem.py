@@ -203,10 +203,12 @@ def fixed_split(pools: Array, allowed: Array) -> Array:
 def _band(kind: str, sets: Sequence[UncertaintySet], names: Sequence[str], slots: int) -> tuple[Array, Array]:
     if len(sets) != len(names):
         raise InputError(f"schedule needs {len(names)} {kind} sets, one for each series; it got {len(sets)}.")
-    band = np.zeros((2, len(names), slots))
-    for index, (name, region) in enumerate(zip(names, sets, strict=True)):
-        ends = region.low, region.high
-        if any(np.shape(end) != (slots,) or not np.isfinite(end).all() for end in ends):
-            raise InputError(f"The set for {kind}:{name} must have a finite range in each of {slots} slots.")
-        band[:, index] = np.maximum(ends, 0)
-    return band[0], band[1]
+    band = np.full((2, len(names), slots), np.nan)
+    for index, region in enumerate(sets):
+        low, high = region.low, region.high
+        if np.shape(low) == np.shape(high) == (slots,):
+            band[0, index], band[1, index] = low, high
+    if not (finite := np.isfinite(band).all(axis=(0, 2))).all():
+        name = names[finite.argmin()]
+        raise InputError(f"The set for {kind}:{name} must have a finite range in each of {slots} slots.")
+    return np.maximum(band[0], 0), np.maximum(band[1], 0)

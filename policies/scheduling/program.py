@@ -67,24 +67,22 @@ class Program:
         integer: ArrayLike = False,
     ) -> Array:
         """A new variable wherever the mask is true."""
-        variables = _number(where, len(self.cost))
+        variables, count = _number(where, len(self.cost))
         self.variable_blocks.append(variables)
-        if not np.count_nonzero(where):
-            return variables
-        self.cost = _extended(self.cost, cost, where)
-        self.lower = _extended(self.lower, lower, where)
-        self.upper = _extended(self.upper, upper, where)
-        self.integer = _extended(self.integer, integer, where)
+        if count:
+            self.cost = _extended(self.cost, cost, where, count)
+            self.lower = _extended(self.lower, lower, where, count)
+            self.upper = _extended(self.upper, upper, where, count)
+            self.integer = _extended(self.integer, integer, where, count)
         return variables
 
     def rows(self, where: Array, *, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> Array:
         """A new, empty row wherever the mask is true."""
-        rows = _number(where, len(self.row_lower))
+        rows, count = _number(where, len(self.row_lower))
         self.row_blocks.append(rows)
-        if not np.count_nonzero(where):
-            return rows
-        self.row_lower = _extended(self.row_lower, lower, where)
-        self.row_upper = _extended(self.row_upper, upper, where)
+        if count:
+            self.row_lower = _extended(self.row_lower, lower, where, count)
+            self.row_upper = _extended(self.row_upper, upper, where, count)
         return rows
 
     def equations(self, where: Array, equal_to: ArrayLike = 0.0) -> Array:
@@ -122,7 +120,7 @@ class Program:
         matrix = matrix[:, free]
         kept = np.diff(matrix.indptr) > 0
         smaller = self.part(free, kept, matrix[kept], fixed_part[kept])
-        renumbered = _number(kept, 0)
+        renumbered, _ = _number(kept, 0)
         smaller.cones = [renumbered[cone] for cone in self.cones]
         return smaller, free, kept
 
@@ -159,14 +157,22 @@ def _stated(rows: Array, variables: Array, factors: Array) -> tuple[Array, Array
     return rows[stated], variables[stated], factors[stated]
 
 
-def _number(where: Array, first: int) -> Array:
-    positions = _filled(where.shape, ABSENT, np.int32).reshape(where.shape)
-    positions[where] = np.arange(first, first + np.count_nonzero(where))
-    return positions
+def _number(where: Array, first: int) -> tuple[Array, int]:
+    """Positions from `first` on where the mask is true, and how many they are."""
+    positions, count = np.empty(where.shape, np.int32), int(np.count_nonzero(where))
+    positions.fill(ABSENT)
+    if count:
+        positions[where] = np.arange(first, first + count)
+    return positions, count
 
 
-def _extended(values: Array, more: ArrayLike, where: Array) -> Array:
-    return np.concatenate([values, _filled(where.shape, more, values.dtype)[where.ravel()]])
+def _extended(values: Array, more: ArrayLike, where: Array, count: int) -> Array:
+    longer = np.empty(len(values) + count, values.dtype)
+    longer[: len(values)] = values
+    longer[len(values) :] = (
+        more if isinstance(more, float | int) else _filled(where.shape, more, values.dtype)[where.ravel()]
+    )
+    return longer
 
 
 def _assign(target: Array, positions: Array, values: ArrayLike) -> None:

@@ -6,10 +6,11 @@ power limits. If something does not fit, the slot is tried again with more insta
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
+from numba.extending import register_jitable
 
 from dcenv import Array
 
@@ -54,34 +55,54 @@ class _Placed(NamedTuple):
     warm: Array  # site, service, config: how many instances cost nothing to start
 
 
-@njit(cache=True)
+class _Offers(NamedTuple):
+    """By site, what `_offer` last gave."""
+
+    cost: Array
+    kind: Array
+    rate: Array
+
+
+# With reference counts, array methods and a Python entry for each function, compiling takes 5 times as long.
+_UNCOUNTED: dict[str, Any] = {"_nrt": False}
+_step = register_jitable(forceinline=True, **_UNCOUNTED)
+
+
 def round_slot(
     configs: Configs, room: SiteLimits, warm: Array, relaxed: Array, demand: Array
 ) -> tuple[Array, Array]:
     """Instances and rates for `demand`, which is by service and has one row, or a row for each site."""
-    best, least_unserved = _attempt(configs, room, warm, relaxed, demand, 0, room.gpu_price)
-    dear = (np.abs(room.price).max() + 1) * (configs.idle_kw + configs.busy_kw * configs.capacity).max()
-    for loose, gpu_price in ((1, 0.0), (2, 0.1 * dear), (4, dear), (16, 100 * dear)):
+
+    def attempt(loose: int, gpu_price: Array) -> tuple[_Placed, float]:
+        sites, shape = len(relaxed), relaxed.shape
+        placed = _Placed(np.zeros(shape), np.zeros(shape), np.zeros(sites), np.zeros(sites), warm)
+        offers = _Offers(np.empty(sites), np.empty(sites, np.int64), np.empty(sites))
+        return placed, _attempt(configs, room, gpu_price, placed, offers, relaxed, demand, loose)
+
+    best, least_unserved = attempt(0, room.gpu_price)
+    for loose, markup in ((1, 0.0), (2, 0.1), (4, 1.0), (16, 100.0)):
         if least_unserved == 0:
             break
-        placed, unserved = _attempt(configs, room, warm, relaxed, demand, loose, room.gpu_price + gpu_price)
+        dear = (np.abs(room.price).max() + 1) * (configs.idle_kw + configs.busy_kw * configs.capacity).max()
+        placed, unserved = attempt(loose, room.gpu_price + markup * dear)
         if unserved < least_unserved - _NOTHING:
             best, least_unserved = placed, unserved
     return best.instances, best.rate
 
 
-@njit(cache=True)
+@njit(cache=True, **_UNCOUNTED)
 def _attempt(
     configs: Configs,
     room: SiteLimits,
-    warm: Array,
+    gpu_price: Array,
+    placed: _Placed,
+    offers: _Offers,
     relaxed: Array,
     demand: Array,
     loose: int,
-    gpu_price: Array,
-) -> tuple[_Placed, float]:
+) -> float:
+    """Fill in `placed`, with so many of each pool's full instances `loose`. Returns what does not fit."""
     sites, services, kinds = relaxed.shape
-    placed = _Placed(np.zeros(relaxed.shape), np.zeros(relaxed.shape), np.zeros(sites), np.zeros(sites), warm)
     for site in range(sites):
         for service in range(services):
             for kind in range(kinds):
@@ -93,25 +114,32 @@ def _attempt(
     for service in configs.order:
         for row in range(len(demand)):
             first, last = (0, sites) if len(demand) == 1 else (row, row + 1)
-            left = demand[row, service] - placed.rate[first:last, service].sum()
-            unserved += _serve(configs, room, gpu_price, placed, first, last, service, left)
-    return placed, unserved
+            served = 0.0
+            for site in range(first, last):
+                for kind in range(kinds):
+                    served += placed.rate[site, service, kind]
+            left = demand[row, service] - served
+            unserved += _serve(configs, room, gpu_price, placed, offers, first, last, service, left)
+    return unserved
 
 
-@njit(cache=True)
+@_step
 def _serve(
     configs: Configs,
     room: SiteLimits,
     gpu_price: Array,
     placed: _Placed,
+    offers: _Offers,
     first: int,
     last: int,
     service: int,
     left: float,
 ) -> float:
     """Place what is left of a stream on the sites from `first` to `last`. Returns what does not fit."""
-    near_the_end = 2 * configs.capacity[:, service].max()
-    costs, kinds, rates = np.empty(last - first), np.empty(last - first, np.int64), np.empty(last - first)
+    near_the_end = 0.0
+    for site in range(len(configs.capacity)):
+        for capacity in configs.capacity[site, service]:
+            near_the_end = max(near_the_end, 2 * capacity)
     changed = range(first, last)
     while left > _NOTHING:
         if left <= near_the_end:
@@ -119,17 +147,19 @@ def _serve(
                 return 0.0
             changed = range(first, last)  # what is left may no longer fill an instance
         for site in changed:
-            at = site - first
-            costs[at], kinds[at], rates[at] = _offer(configs, room, gpu_price, placed, site, service, left)
-        best = int(costs.argmin())
-        if costs[best] == np.inf:
+            offer = _offer(configs, room, gpu_price, placed, site, service, left)
+            offers.cost[site], offers.kind[site], offers.rate[site] = offer
+        best = first
+        for site in range(first, last):
+            best = site if offers.cost[site] < offers.cost[best] else best
+        if offers.cost[best] == np.inf:
             return left
-        _place(configs, placed, first + best, service, kinds[best], 1, rates[best])
-        left, changed = left - rates[best], range(first + best, first + best + 1)
+        _place(configs, placed, best, service, offers.kind[best], 1, offers.rate[best])
+        left, changed = left - offers.rate[best], range(best, best + 1)
     return 0.0
 
 
-@njit(cache=True, inline="always")
+@_step
 def _offer(
     configs: Configs,
     room: SiteLimits,
@@ -158,7 +188,7 @@ def _offer(
     return least, best_kind, best_rate
 
 
-@njit(cache=True)
+@_step
 def _place_mix(
     configs: Configs,
     room: SiteLimits,
@@ -170,12 +200,16 @@ def _place_mix(
     left: float,
 ) -> bool:
     """Finish a stream at one site, with full instances of one config and the rest on another."""
-    gpus, priced = configs.gpus[service], configs.start_cost[service].any()
+    gpus, priced = configs.gpus[service], False
+    for start_cost in configs.start_cost[service]:
+        priced |= start_cost != 0
     idle_kw, busy_kw = configs.idle_kw[service], configs.busy_kw[service]
     least, best = np.inf, (0, 0, 0, 0, 0, 0, 0, 0.0)
     for site in range(first, last):
-        capacity, main = configs.capacity[site, service], placed.rate[site, service].argmax()
-        loose = min(_LOOSE, math.floor(placed.rate[site, service, main] / capacity[main] + _NOTHING))
+        capacity, rates, main = configs.capacity[site, service], placed.rate[site, service], 0
+        for kind in range(len(rates)):
+            main = kind if rates[kind] > rates[main] else main
+        loose = min(_LOOSE, math.floor(rates[main] / capacity[main] + _NOTHING))
         wanted = left + loose * capacity[main]
         freed_kw = loose * (idle_kw[main] + busy_kw[main] * capacity[main])
         useful_kw = configs.least_kw[site, service] * left
@@ -205,14 +239,14 @@ def _place_mix(
     return True
 
 
-@njit(cache=True, inline="always")
+@_step
 def _starting(configs: Configs, placed: _Placed, site: int, service: int, kind: int, change: int) -> float:
     """What so many more instances add to the cost of starting."""
     cold = placed.instances[site, service, kind] - placed.warm[site, service, kind]
     return configs.start_cost[service, kind] * (max(cold + change, 0.0) - max(cold, 0.0))
 
 
-@njit(cache=True, inline="always")
+@_step
 def _cost(room: SiteLimits, placed: _Placed, site: int, kw: float, gpus: float, useful_kw: float) -> float:
     """What more power costs at a site. Where power is paid for, only its useful part earns anything."""
     before, after = placed.kw[site], placed.kw[site] + kw
@@ -225,7 +259,7 @@ def _cost(room: SiteLimits, placed: _Placed, site: int, kw: float, gpus: float, 
     return _TRUST * marginal + (1 - _TRUST) * billed + 1e-5 * kw + 1e-9 * gpus
 
 
-@njit(cache=True, inline="always")
+@_step
 def _place(
     configs: Configs, placed: _Placed, site: int, service: int, kind: int, count: int, rate: float
 ) -> None:

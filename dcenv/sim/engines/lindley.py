@@ -49,9 +49,12 @@ def minus_log(value: float) -> float:
 
 @kernel
 def _draw(stream: np.uint64, start: int, gaps: Array, sizes: Array) -> None:
+    """As one loop, each turn would be too long for the processor to overlap with the next."""
     for index in range(len(gaps)):
-        first, second = _uniforms(stream, start + index)
-        gaps[index], sizes[index] = minus_log(first), minus_log(second)
+        gaps[index], sizes[index] = _uniforms(stream, start + index)
+    for draws in (gaps, sizes):
+        for index in range(len(draws)):
+            draws[index] = minus_log(draws[index])
 
 
 @kernel
