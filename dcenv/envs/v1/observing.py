@@ -100,8 +100,8 @@ def _observe_serving(rules: Rules, views: Array, rates: Array, state: State, out
         for index in each(views):
             capacity = 0.0
             for config in each(rules.capacity[index, service]):
-                if 0 < state.running[index, service, config] < np.inf:
-                    capacity += state.running[index, service, config] * rules.capacity[index, service, config]
+                running = state.running[index, service, config]
+                capacity += (running if running < np.inf else 0.0) * rules.capacity[index, service, config]
             rules.sites[index].weight = capacity
             total += capacity
         out[service] = _bounded(3 * (total / rates[service] - 1.25)) if total > 0 else 0.0

@@ -33,8 +33,7 @@ def _start(site: Any, overhead: float, server: Any, count: float, busy: float, c
         count = np.floor((site.limit_kw - site.full_kw) / (idle_kw + busy_kw))
     if capped and count * wary_kw > site.cap_kw - site.wary_kw and wary_kw > 0:
         count = np.floor((site.cap_kw - site.wary_kw) / wary_kw)
-    if count <= 0:
-        return 0.0
+    count = max(count, 0.0)
     site.spare_gpus -= count * server.gpus
     site.draw_kw += count * idle_kw
     site.placed_kw += count * busy_kw
@@ -52,11 +51,10 @@ def _spread(
     They go by the sites' weights and then wherever there is room: first under the caps, and then past them.
     """
     sites, weight, heaviest, first = rules.sites, 0.0, 0.0, 0
-    for index in range(len(sites)):
+    for index in each(sites):
         own = sites[index].weight * servers[index].nearness
         weight += own
-        if own > heaviest:
-            heaviest, first = own, index
+        first, heaviest = np.int64(index) if own > heaviest else first, max(heaviest, own)
     left = rate
     for stage in range(4 if weight > 0 else 0):
         per_weight, owed = left / weight, 0.0
@@ -64,17 +62,17 @@ def _spread(
             if left <= _NOTHING:
                 return rate - left
             # By weight the heaviest site comes last, and rounds up. It is the first to take what is left.
-            index = first + turn + 1 - stage % 2
-            index -= len(sites) * (index >= len(sites))
+            place = first + turn + 1 - (stage & 1)
+            index = np.uint64(place - len(sites) * (place >= len(sites)))
             server = servers[index]
             if server.capacity <= 0:
                 continue
-            if stage % 2:
+            if stage & 1:
                 count = np.ceil(left / server.capacity - _NOTHING)
             else:
                 owed += per_weight * sites[index].weight * server.nearness
                 count = owed / server.capacity
-                count = np.ceil(count - _NOTHING) if index == first else np.floor(count + 0.5)
+                count = np.ceil(count - _NOTHING) if np.int64(index) == first else np.floor(count + 0.5)
                 owed -= count * server.capacity
             count = _start(sites[index], views[index].overhead, server, count, busy, stage < 2)
             left -= count * server.capacity
