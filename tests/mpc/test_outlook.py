@@ -71,6 +71,19 @@ def test_past_days_are_scored_with_the_forecasts_that_a_live_day_gets():
     assert backtest.scores[-1, 0] == pytest.approx(((expected - observed) / unit)[0, 0])
 
 
+def test_an_outlook_owes_nothing_to_those_made_before_it():
+    def bounds(policy, world):
+        return policy.outlook(world.briefing(50)).after(np.zeros((SERVICES + 2, 0)))
+
+    used, worlds = Mpc(), [wandering(51, seed=seed) for seed in (0, 1)]
+    for learned_from, planned in ((0, 0), (0, 1), (1, 1)):
+        fresh = Mpc()
+        fresh.fit(worlds[learned_from].history(range(50)), 0)
+        if learned_from == planned:
+            used.restore(fresh.state())
+        np.testing.assert_array_equal(bounds(used, worlds[planned]), bounds(fresh, worlds[planned]))
+
+
 def test_a_forecast_column_that_gives_the_answer_is_used():
     sun = np.random.default_rng(0).uniform(0.2, 1, (90, 1, 4)) * [0, 1, 2, 0]
     forecasts = {"forecast:renewable:a:sun": sun[:, 0]}

@@ -51,10 +51,10 @@ def _spread(
     They go by the sites' weights and then wherever there is room: first under the caps, and then past them.
     """
     sites, weight, heaviest, first = rules.sites, 0.0, 0.0, 0
-    for index in each(sites):
-        own = sites[index].weight * servers[index].nearness
+    for place in range(len(sites)):
+        own = sites[place].weight * servers[place].nearness
         weight += own
-        first, heaviest = np.int64(index) if own > heaviest else first, max(heaviest, own)
+        first, heaviest = place if own > heaviest else first, max(heaviest, own)
     left = rate
     for stage in range(4 if weight > 0 else 0):
         per_weight, owed = left / weight, 0.0

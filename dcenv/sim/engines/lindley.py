@@ -10,12 +10,15 @@ import numpy as np
 from numba import njit
 
 from dcenv.model.arrays import Array
-from dcenv.sim.compiled import kernel
+from dcenv.sim.compiled import each, kernel, rare_kernel
 
 _BLOCK = 256
 _STEP = np.uint64(0x9E3779B97F4A7C15)
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _LN2 = math.log(2)
+
+Queue = tuple[float, float, float, float]
+Tally = tuple[int, int, int, float]
 
 
 @kernel
@@ -83,16 +86,38 @@ def _replay(trace: Array, start: int, prefill_share: float, gaps: Array, sizes: 
         row = row + 1 if row + 1 < len(trace) else 0
 
 
+@rare_kernel
+def _serve(
+    gaps: Array, sizes: Array, queue: Queue, seconds: float, clock: float, free_at: float, tally: Tally
+) -> tuple[float, float, Tally]:
+    """A block of one instance's requests. Inlined, it would lose its registers to the draws' constants."""
+    rate, service_rate, slack_s, timeout_s = queue
+    mean_gap_s, mean_service_s = 1 / rate, 1 / service_rate
+    arrived, slow, timed_out, in_system_s = tally
+    for index in each(gaps):
+        clock += gaps[index] * mean_gap_s
+        if clock >= seconds:
+            break
+        arrived += 1
+        if free_at - clock > timeout_s:
+            timed_out += 1
+            continue
+        free_at = (free_at if free_at > clock else clock) + sizes[index] * mean_service_s
+        slow += free_at - clock > slack_s
+        in_system_s += free_at - clock
+    return clock, free_at, (arrived, slow, timed_out, in_system_s)
+
+
 @njit(cache=True, error_model="numpy")
 def run_pool(
     backlog_s: Array,
     seed: int,
     interval: int,
     seconds: float,
-    queue: tuple[float, float, float, float],
+    queue: Queue,
     shape: tuple[float, float, float],
     trace: Array,
-) -> tuple[int, int, int, float]:
+) -> Tally:
     """Run some instances of a pool for `seconds`, from the backlogs given, which it updates.
 
     `interval` names the pool and slot. `queue` is an instance's arrival rate, service rate, slack and
@@ -101,10 +126,7 @@ def run_pool(
 
     Returns how many requests arrived, were served too slowly and timed out, and the served ones' seconds.
     """
-    rate, service_rate, slack_s, timeout_s = queue
-    mean_gap_s, mean_service_s = 1 / rate, 1 / service_rate
-    gaps, sizes = np.empty(_BLOCK), np.empty(_BLOCK)
-    arrived, slow, timed_out, in_system_s = 0, 0, 0, 0.0
+    gaps, sizes, tally = np.empty(_BLOCK), np.empty(_BLOCK), (0, 0, 0, 0.0)
     for instance in range(len(backlog_s)):
         stream = _hash(_hash(np.uint64(seed), interval), instance)
         clock, free_at, drawn = 0.0, backlog_s[instance], 0
@@ -116,19 +138,9 @@ def run_pool(
                 _reshape(gaps, shape[0], _hash(~stream, 0), drawn)
                 _reshape(sizes, shape[1], _hash(~stream, 1), drawn)
             drawn += _BLOCK
-            for index in range(_BLOCK):
-                clock += gaps[index] * mean_gap_s
-                if clock >= seconds:
-                    break
-                arrived += 1
-                if free_at - clock > timeout_s:
-                    timed_out += 1
-                    continue
-                free_at = (free_at if free_at > clock else clock) + sizes[index] * mean_service_s
-                slow += free_at - clock > slack_s
-                in_system_s += free_at - clock
+            clock, free_at, tally = _serve(gaps, sizes, queue, seconds, clock, free_at, tally)
         backlog_s[instance] = max(0.0, free_at - seconds)
-    return arrived, slow, timed_out, in_system_s
+    return tally
 
 
 @njit(cache=True, error_model="numpy")
