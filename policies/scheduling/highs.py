@@ -13,7 +13,12 @@ _INTERIOR_POINT_ROWS = 15_000
 """Past this size for each day, the simplex method is the slower way to a first basis, if it is given none."""
 _MOST_PIVOTS = 3
 """For each row and variable. A solve needs less than one, unless the simplex method is going in circles."""
+_PIVOTS_AFTER_CUTS = 0.25
+"""Likewise. Past this, a solve that only has some new rows to mend is checked for a stall."""
+_FEW_ROWS = 60
+"""New rows make HiGHS work out its pricing weights again, which for so few costs more than it saves."""
 _PRICING, _DEVEX = "simplex_dual_edge_weight_strategy", 1
+_METHOD, _DUAL, _PRIMAL = "simplex_strategy", 1, 4
 
 
 class UnsolvedError(RuntimeError):
@@ -35,7 +40,8 @@ class HighsModel:
     ) -> None:
         self._program, self._basis, self._days, self.start = program, basis, days, start
         self._model: Any = None
-        self.nearly_done = False
+        self.cuts = 0
+        """If not zero, the next solve differs from the last only by so many rows that the last one broke."""
 
     def solve(self, seconds: float) -> Solution:
         from highspy import Highs, HighsModelStatus
@@ -51,9 +57,13 @@ class HighsModel:
         model.setOptionValue("solver", "ipm" if large and not whole else "choose")
         self._update()
         if not whole:
-            size = model.getNumRow() + model.getNumCol()
-            model.setOptionValue("simplex_iteration_limit", _MOST_PIVOTS * max(size, 1000))
+            self._limit_pivots(_PIVOTS_AFTER_CUTS if self.cuts else _MOST_PIVOTS)
         self._run()
+        if self.cuts and not whole:
+            self._limit_pivots(_MOST_PIVOTS)
+            if model.getModelStatus() == HighsModelStatus.kIterationLimit:
+                self._resume()
+        self.cuts = 0
         finished = (HighsModelStatus.kOptimal, HighsModelStatus.kTimeLimit)
         if model.getModelStatus() not in finished:
             model.clearSolver()
@@ -73,16 +83,29 @@ class HighsModel:
             timed_out=status == HighsModelStatus.kTimeLimit,
         )
 
+    def _limit_pivots(self, for_each: float) -> None:
+        size = self._model.getNumRow() + self._model.getNumCol()
+        self._model.setOptionValue("simplex_iteration_limit", int(for_each * max(size, 1000)))
+
+    def _resume(self) -> None:
+        """The dual method's last, primal steps can circle where a site gets none of a class's work.
+
+        The primal method proper perturbs the bounds, and so gets out.
+        """
+        feasible = not self._model.getInfo().num_primal_infeasibilities
+        self._model.setOptionValue(_METHOD, _PRIMAL if feasible else _DUAL)
+        _run_alone(self._model)
+        self._model.setOptionValue(_METHOD, _DUAL)
+
     def _run(self) -> None:
         """The first run takes up the basis that was handed in, and hands back its own."""
         basis, start, self._basis, self.start = self._basis, self.start, None, None
         if statuses := (basis and basis.statuses(self._program)) or start:
             self._start_from(*statuses)
         _, pricing = self._model.getOptionValue(_PRICING)
-        self._model.setOptionValue(_PRICING, _DEVEX if self.nearly_done else pricing)
+        self._model.setOptionValue(_PRICING, _DEVEX if 0 < self.cuts <= _FEW_ROWS else pricing)
         _run_alone(self._model)
         self._model.setOptionValue(_PRICING, pricing)
-        self.nearly_done = False
         if basis and self._model.getBasis().valid:
             basis.keep(self._program, *self.statuses())
 

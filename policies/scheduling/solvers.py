@@ -11,9 +11,6 @@ from policies.scheduling.basis import Basis, Statuses
 from policies.scheduling.highs import EXACT_GAP, HighsModel, UnsolvedError
 from policies.scheduling.program import Program, Solution, everywhere
 
-_FEW_ROWS = 60
-"""New rows make HiGHS work out its pricing weights again, which for so few costs more than it saves."""
-
 
 class Solver:
     """Solves one program again and again as it changes. Only a `basis` passes on to the next program."""
@@ -49,7 +46,7 @@ class Solver:
 
     def after_cuts(self, count: int) -> None:
         """Say that the next solve differs from the last only by so many rows that the last one broke."""
-        self._highs.nearly_done = count <= _FEW_ROWS
+        self._highs.cuts = count
 
     def _solve_once(self, program: Program, seconds: float) -> Solution:
         if self._settings.solver == "gurobi":

@@ -211,3 +211,19 @@ def test_a_simplex_that_goes_in_circles_is_cut_short(monkeypatch):
     bound = schedule(briefing, **sets).notes["bound"]
     monkeypatch.setattr(highs, "_MOST_PIVOTS", 0)  # as if every solve cycled
     assert schedule(briefing, **sets).notes["bound"] == pytest.approx(bound, rel=1e-6)
+
+
+@pytest.mark.parametrize("pivots", [0, 0.002, 0.01])
+def test_a_solve_that_is_stopped_after_cuts_goes_on_to_the_same_optimum(monkeypatch, pivots):
+    briefing = dcenv.load_scenario("tiny").briefing(30)
+    past = briefing.history
+    sets = {
+        kind: [WassersteinBall(days, 0.01, 0.2) for days in getattr(past, kind).swapaxes(0, 1)]
+        for kind in ("training", "inference")
+    }
+    sets["renewable"] = list(map(Box, past.renewable_kw.min(0), past.renewable_kw.max(0)))
+    bound, resumed, resume = schedule(briefing, **sets).notes["bound"], [], highs.HighsModel._resume
+    monkeypatch.setattr(highs, "_PIVOTS_AFTER_CUTS", pivots)
+    monkeypatch.setattr(highs.HighsModel, "_resume", lambda model: resumed.append(resume(model)))
+    assert schedule(briefing, **sets).notes["bound"] == pytest.approx(bound, rel=1e-6)
+    assert resumed
