@@ -14,7 +14,7 @@ _INTERIOR_POINT_ROWS = 15_000
 _MOST_PIVOTS = 3
 """For each row and variable. A solve needs less than one, unless the simplex method is going in circles."""
 _PIVOTS_AFTER_CUTS = 0.25
-"""Likewise. Past this, a solve that only has some new rows to mend is checked for a stall."""
+"""Likewise. Past this, a later solve of a program with cuts is checked for a stall."""
 _FEW_ROWS = 60
 """New rows make HiGHS work out its pricing weights again, which for so few costs more than it saves."""
 _PRICING, _DEVEX = "simplex_dual_edge_weight_strategy", 1
@@ -40,6 +40,7 @@ class HighsModel:
     ) -> None:
         self._program, self._basis, self._days, self.start = program, basis, days, start
         self._model: Any = None
+        self._has_cuts = False
         self.cuts = 0
         """If not zero, the next solve differs from the last only by so many rows that the last one broke."""
 
@@ -56,14 +57,14 @@ class HighsModel:
         large = not model.getNumRow() and len(self._program.row_lower) > _INTERIOR_POINT_ROWS * self._days
         model.setOptionValue("solver", "ipm" if large and not whole else "choose")
         self._update()
+        self._has_cuts |= self.cuts > 0
         if not whole:
-            self._limit_pivots(_PIVOTS_AFTER_CUTS if self.cuts else _MOST_PIVOTS)
+            self._limit_pivots(_PIVOTS_AFTER_CUTS if self._has_cuts else _MOST_PIVOTS)
         self._run()
-        if self.cuts and not whole:
+        if self._has_cuts and not whole:
             self._limit_pivots(_MOST_PIVOTS)
             if model.getModelStatus() == HighsModelStatus.kIterationLimit:
                 self._resume()
-        self.cuts = 0
         finished = (HighsModelStatus.kOptimal, HighsModelStatus.kTimeLimit)
         if model.getModelStatus() not in finished:
             model.clearSolver()
@@ -106,6 +107,7 @@ class HighsModel:
         self._model.setOptionValue(_PRICING, _DEVEX if 0 < self.cuts <= _FEW_ROWS else pricing)
         _run_alone(self._model)
         self._model.setOptionValue(_PRICING, pricing)
+        self.cuts = 0
         if basis and self._model.getBasis().valid:
             basis.keep(self._program, *self.statuses())
 
