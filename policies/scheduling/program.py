@@ -159,8 +159,8 @@ def _stated(rows: Array, variables: Array, factors: Array) -> tuple[Array, Array
 
 def _number(where: Array, first: int) -> tuple[Array, int]:
     """Positions from `first` on where the mask is true, and how many they are."""
-    positions, count = np.empty(where.shape, np.int32), int(np.count_nonzero(where))
-    positions.fill(ABSENT)
+    positions = _filled(where.shape, ABSENT, np.int32).reshape(where.shape)
+    count = int(np.count_nonzero(where))
     if count:
         positions[where] = np.arange(first, first + count)
     return positions, count

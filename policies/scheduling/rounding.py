@@ -80,13 +80,15 @@ def round_slot(
         return placed, _attempt(configs, room, gpu_price, placed, offers, relaxed, demand, loose)
 
     best, least_unserved = attempt(0, room.gpu_price)
+    if least_unserved == 0:
+        return best.instances, best.rate
+    dear = (np.abs(room.price).max() + 1) * (configs.idle_kw + configs.busy_kw * configs.capacity).max()
     for loose, markup in ((1, 0.0), (2, 0.1), (4, 1.0), (16, 100.0)):
-        if least_unserved == 0:
-            break
-        dear = (np.abs(room.price).max() + 1) * (configs.idle_kw + configs.busy_kw * configs.capacity).max()
         placed, unserved = attempt(loose, room.gpu_price + markup * dear)
         if unserved < least_unserved - _NOTHING:
             best, least_unserved = placed, unserved
+        if least_unserved == 0:
+            break
     return best.instances, best.rate
 
 
