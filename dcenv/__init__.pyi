@@ -29,6 +29,7 @@ from .model.calibration import as_written as as_written
 from .model.calibration import calibration_days_needed as calibration_days_needed
 from .model.calibration import training_days_needed as training_days_needed
 from .model.carrying import releases as releases
+from .model.compiling import compiled as compiled
 from .model.contract import Briefing as Briefing
 from .model.contract import Day as Day
 from .model.contract import History as History

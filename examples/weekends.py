@@ -13,7 +13,10 @@ import dcenv
 
 def noisier(scenario):
     """On working days, each rate is twice as far, in logarithms, from the usual one for its slot."""
-    rates, working = scenario.traces.inference.copy(), np.is_busday(scenario.traces.dates)
+    rates, working = (
+        scenario.traces.inference.copy(),
+        np.is_busday(scenario.fleet.calendar_day(scenario.traces.dates)),
+    )
     usual = np.median(rates[working], axis=0)
     rates[working] *= np.divide(rates[working], usual, out=np.ones_like(rates[working]), where=usual > 0)
     return replace(scenario, traces=replace(scenario.traces, inference=rates))
@@ -30,7 +33,8 @@ def main() -> None:
     scenario, policies = dcenv.load_scenario(options.pop("scenario")), options.pop("policy")
     for title, world in {"as given": scenario, "working days twice as noisy": noisier(scenario)}.items():
         days = dcenv.compare(world, policies, engine="analytic", **options).days
-        days["kind"] = np.where(np.is_busday(np.array(days["day"], "datetime64[D]")), "working", "weekend")
+        dates = world.fleet.calendar_day(np.array(days["day"], "datetime64[D]"))
+        days["kind"] = np.where(np.is_busday(dates), "working", "weekend")
         rates = days.pivot_table(["violation_inference", "uncovered"], "policy", "kind")
         print(f"{scenario.title}, {title}\n{rates.round(3).to_string()}\n")
 

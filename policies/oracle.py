@@ -108,11 +108,15 @@ def _course(briefing: Briefing, run: History, today: int) -> _Course:
         months = _months(run, days)
         own, margin = np.flatnonzero(months == months[today]), 3 + math.ceil(fleet.past / fleet.slots)
         days = range(max(own[0] - margin, 0), min(own[-1] + 1 + margin, len(run)))
-    series = {
-        name: values[days].tobytes() for name, values in vars(run).items() if isinstance(values, np.ndarray)
-    }
+    # A subclass may have changed its fleet's arrays, so the spec alone does not say which fleet it is.
+    arrays = [
+        (name, values[part].tobytes())
+        for holder, part in ((run, days), (fleet, ...), (briefing.fleet, ...))
+        for name, values in vars(holder).items()
+        if isinstance(values, np.ndarray)
+    ]
     key = hashlib.sha256(
-        pickle.dumps((series, days, fleet.spec.model_dump_json(), briefing.settings.solver))
+        pickle.dumps((arrays, days, fleet.spec.model_dump_json(), briefing.settings.solver))
     ).digest()
     if key not in _courses:
         _courses.clear()
@@ -122,7 +126,7 @@ def _course(briefing: Briefing, run: History, today: int) -> _Course:
 
 def _solve_course(briefing: Briefing, run: History, days: range) -> _Course:
     fleet, first, dates = run.fleet, days.start, run.dates[days]
-    months, counts = np.unique(dates.astype("datetime64[M]"), return_counts=True)
+    months, counts = np.unique(fleet.calendar_day(dates).astype("datetime64[M]"), return_counts=True)
     lengths = ((months + 1).astype("datetime64[D]") - months.astype("datetime64[D]")).astype(int)
     price = np.column_stack([peak_price(fleet, *pair) for pair in zip(counts, lengths, strict=True)])
     known = {name: getattr(run, name) for name in ("price", "carbon", "pue", "water", "grid_limit_kw")}
@@ -138,7 +142,7 @@ def _solve_course(briefing: Briefing, run: History, days: range) -> _Course:
 
 def _months(run: History, days: range) -> Array:
     """For each of the days, how many months after the first's it lies."""
-    months = run.dates[days].astype("datetime64[M]").astype(int)
+    months = run.fleet.calendar_day(run.dates[days]).astype("datetime64[M]").astype(int)
     return months - months[0]
 
 

@@ -15,7 +15,7 @@ from dcenv.benchmarking import suite
 from dcenv.benchmarking.ranking import ranking, scored
 from dcenv.evaluation.experiment import describe_failure, run_experiment
 from dcenv.evaluation.journal import Journal
-from dcenv.evaluation.registry import NamedPolicy, Policies, PolicySettings, enter
+from dcenv.evaluation.registry import NamedPolicy, Policies, PolicySettings, enter, is_registered
 from dcenv.evaluation.results import write_run
 from dcenv.evaluation.tasks import RunSetup
 from dcenv.model.errors import InputError, PolicyError, SetupError, suggest
@@ -24,7 +24,7 @@ from dcenv.model.scenario import Scenario
 from dcenv.scenario.fetching import fetch
 from dcenv.scenario.loading import load_scenario
 from dcenv.scenario.spec_file import builtin_files
-from dcenv.tables.writing import check_writable
+from dcenv.tables.writing import check_writable, claimed
 from dcenv.workers.provenance import versions
 
 log = logging.getLogger("dcenv")
@@ -75,6 +75,44 @@ def benchmark(
         raise InputError(
             f"--rescore needs {suite.YARDSTICK} among the policies, as regret is measured from it."
         )
+    changed = [named.label for named in entries if _changes_a_shipped_policy(named, shipped, bool(rescore))]
+    with claimed(out), claimed(rescore):
+        return _run(entries, names, shipped, changed, folder, out, rescore, options)
+
+
+def _changes_a_shipped_policy(named: NamedPolicy, shipped: suite.Scores, rescore: bool) -> bool:
+    """Whether it is a shipped policy under other settings. Any other policy may not take such a name."""
+    label = named.label
+    if not is_registered(label) or label not in set(shipped.summary.get("policy", ())):
+        return False
+    (built_in,) = enter(label)
+    advice = f"Give it another label, as in --policy my-{label}=..., and use that label in --set."
+    if type(named.policy) is not type(built_in.policy):
+        raise InputError(f"{label!r} is the name of a shipped score, and this is another policy. {advice}")
+    changed = named.settings != built_in.settings
+    if changed and rescore:
+        raise InputError(f"The shipped score of {label!r} is that of its default settings. {advice}")
+    if changed:
+        log.warning(
+            "%s has other settings than its shipped score, which is listed as %r.", label, _as_shipped(label)
+        )
+    return changed
+
+
+def _as_shipped(label: str) -> str:
+    return f"{label} (shipped)"
+
+
+def _run(
+    entries: list[NamedPolicy],
+    names: list[str],
+    shipped: suite.Scores,
+    changed: list[str],
+    folder: str | Path | None,
+    out: str | Path | None,
+    rescore: str | Path | None,
+    options: dict[str, Any],
+) -> Benchmark:
     run: dict[str, Any] = {"format": 1, "command": "benchmark", "suite": suite.VERSION, "scenarios": {}}
     run |= {
         "epsilon": suite.OPTIONS[names[0]]["epsilon"],
@@ -100,7 +138,7 @@ def benchmark(
                 results.save(place, scenario.files)
     if not outlines or (entries and not found):
         raise (PolicyError if run["failures"] else InputError)("\n".join(run["left_out"]))
-    result = _tabulate(found, shipped, outlines, run, rescore)
+    result = _tabulate(found, shipped, changed, outlines, run, rescore)
     if out is not None:
         from dcenv.report.benchmark import benchmark_page  # matplotlib is slow to import
 
@@ -193,6 +231,7 @@ def _compare(
 def _tabulate(
     found: list[tuple[str, Results]],
     shipped: suite.Scores,
+    changed: list[str],
     outlines: dict[str, Any],
     run: dict[str, Any],
     rescore: str | Path | None,
@@ -209,6 +248,7 @@ def _tabulate(
         shipped.write(Path(rescore))
     ran = list(by_day["policy"].unique())
     for kept, table in ((summaries, shipped.summary), (costs, shipped.costs)):
+        table = table.replace({"policy": {label: _as_shipped(label) for label in changed}})
         kept.append(table[table["scenario"].isin(outlines) & ~table["policy"].isin(ran)])
     summary = pd.concat(filter(len, summaries)).sort_values(
         "scenario", key=lambda names: names.map(list(outlines).index), kind="stable"

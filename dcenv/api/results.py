@@ -10,7 +10,7 @@ from dcenv.evaluation.registry import NamedPolicy
 from dcenv.evaluation.results import ResultTables, write_run
 from dcenv.evaluation.tasks import RunSetup
 from dcenv.model.scenario import Scenario
-from dcenv.tables.writing import check_writable
+from dcenv.tables.writing import check_writable, claimed
 
 _OF_SOME_COMMANDS = ("bill.csv", "violations.csv", "breaking_points.csv")
 _OUTPUTS = ("summary.csv", "days.csv", "paired.csv", *_OF_SOME_COMMANDS, "run.json", "report.html")
@@ -41,9 +41,10 @@ def run_and_save(
     if out is not None:
         check_writable(Path(out), _OUTPUTS, scenario.files)
     journal = Journal(out)
-    results = Results(**vars(run_experiment(command, scenario, entries, setups, groups, journal)))
-    if out is not None:
-        results.save(out, scenario.files)
-    if not results.run["failures"]:
-        journal.clear()
+    with claimed(out):
+        results = Results(**vars(run_experiment(command, scenario, entries, setups, groups, journal)))
+        if out is not None:
+            results.save(out, scenario.files)
+        if not results.run["failures"]:
+            journal.clear()
     return results

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from dcenv.evaluation.intervals import mean_interval
-from dcenv.evaluation.summary import BROKE, verdict
+from dcenv.evaluation.verdicts import BROKE, verdict
 
 _REGRET = ["regret", "regret_low", "regret_high"]
 

@@ -50,7 +50,8 @@ def print_table(title: str, frame: "pd.DataFrame", formats: dict[str, tuple[str,
 
 def print_results(results: "Results", out: str) -> None:
     """Print the summary and where the report is. Exit with 1 if a policy failed."""
-    from dcenv.evaluation.summary import VERDICT_WORDS, hides_a_constraint
+    from dcenv.evaluation.verdicts import VERDICT_WORDS, hides_a_constraint
+    from dcenv.report.wording import WIDE_MARGIN, has_a_wide_margin, tuning
 
     run, summary = results.run, results.summary
     epsilon = "" if "epsilon" in run["groups"] else f", epsilon {run['settings']['epsilon']:g}"
@@ -68,6 +69,11 @@ def print_results(results: "Results", out: str) -> None:
             f"{row['policy']}{under}: {row['worst_constraint']} is violated on {row['worst_rate']:.0%} of"
             f" days, too often for chance among {row['constraints']:,} constraints."
         )
+    for row in summary.drop_duplicates(["policy", *({"headroom", "target"} & set(summary))]).to_dict(
+        "records"
+    ):
+        if chosen := tuning(row):
+            print(f"{row['policy']} ran with {chosen}." + f" {WIDE_MARGIN}" * has_a_wide_margin(row))
     if "breaking_points" in results.tables:
         points = results.tables["breaking_points"]
         print_table(
@@ -84,9 +90,20 @@ def print_results(results: "Results", out: str) -> None:
 
 def print_plan(tables: "dict[str, pd.DataFrame]", out: str) -> None:
     facts = tables["energy"].attrs
-    print(f"{facts['scenario']}: {facts['policy']} plans {facts['day']} for {facts['planned_cost']:,.2f}.")
+    planned, committed = (
+        f"{facts[name]:,.2f} {facts['currency']}".strip() for name in ("planned_cost", "committed_cost")
+    )
+    hours = f"from {facts['starts']} to {facts['ends']} UTC"
+    print(f"{facts['scenario']}: {facts['policy']} plans {facts['day']}, {hours}.")
+    print(f"It buys {facts['committed_kwh']:,.0f} kWh a day ahead, for {committed}.")
+    print(
+        f"Its planned cost is {planned}: the grid energy that it is ready to draw, with the carbon priced in."
+    )
+    print("Neither is the expected bill, which follows what is really drawn. `dcenv compare` measures that.")
+    if not facts["currency"]:
+        print("Amounts are in the currency of the prices. Set `currency` in the scenario to name it.")
     if "gap" in facts:
-        print(f"That is within {facts['gap']:.2%} of the lower bound.")
+        print(f"The plan is within {facts['gap']:.2%} of its program's lower bound.")
     if facts.get("uncovered"):
         print("The fleet cannot cover all that the policy planned for. The plan covers as much as it can.")
     print(f"Plan files: {Path(out).resolve()}")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dcenv.evaluation.summary import exceeds, judged
+from dcenv.evaluation.verdicts import exceeds, judged
 from dcenv.model.arrays import Array
 from dcenv.model.fleet import Fleet
 from dcenv.model.metrics import VIOLATIONS

@@ -8,6 +8,7 @@ import pandas as pd
 
 from dcenv.evaluation.intervals import rate_interval
 from dcenv.evaluation.summary import WORST_COLUMNS, split
+from dcenv.evaluation.verdicts import KEPT, rate_verdict
 from dcenv.model.contract import Outcome
 from dcenv.model.fleet import Fleet
 
@@ -35,15 +36,17 @@ def _names(fleet: Fleet) -> list[str]:
 def worst_constraints(days: pd.DataFrame, groups: list[str], fleet: Fleet) -> pd.DataFrame:
     """For each row of the summary, the judged constraint that was violated on the most days."""
     names, rows = _names(fleet), list[dict[str, Any]]()
-    for _, part in split(days, list(dict.fromkeys(["policy", *groups, "epsilon"]))):
+    for key, part in split(days, list(dict.fromkeys(["policy", *groups, "epsilon"]))):
         packed = np.frombuffer(bytes.fromhex("".join(part.sort_values("day")[VIOLATED])), np.uint8)
         first = 0 if part["power_judged"].all() else len(fleet.sites) * fleet.slots
         violated = np.unpackbits(packed.reshape(len(part), -1), axis=1)[:, first : len(names)]
         row: dict[str, Any] = {"constraints": violated.shape[1], "worst_constraint": "", "worst_rate": 0.0}
+        row["worst_rate_verdict"] = KEPT
         if violated.size:
             worst = int(violated.sum(axis=0).argmax())
             shares = violated[:, worst].astype(float)
             row["worst_rate_low"], row["worst_rate_high"] = rate_interval(shares, among=violated.shape[1])
+            row["worst_rate_verdict"] = rate_verdict(shares, key["epsilon"], among=violated.shape[1])
             if shares.any():
                 row |= {"worst_constraint": names[first + worst], "worst_rate": shares.mean()}
         rows.append(row)

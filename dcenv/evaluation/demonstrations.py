@@ -119,7 +119,7 @@ def demonstrate(
         TrainTestSplit(train, runs[0]),
     )
     [fitted] = fit(TaskPayload(setup, "setup"), TaskPayload(named.policy, named.label))
-    ready = _answer(named, None, calibrate(TaskPayload(setup, "setup"), _answer(named, None, fitted)))
+    ready = _answer(named, None, calibrate(TaskPayload(setup, "setup"), _answer(named, None, fitted)[0]))
     episodes = []
     for days in runs:
         decided = _decide(replace(setup, split=TrainTestSplit(train, days)), named, ready)
@@ -143,7 +143,7 @@ def _decide(
         start = FleetState.first(scenario.fleet, scenario.date_of(days[0]), scenario.date_of(days[-1]))
         handover = Handover.first(start, scenario.spec.lead_days)
     for day in days:
-        tried = try_day(TaskPayload(setup, "setup"), policy, day, named.learns_daily, handover, [])
+        tried = try_day(TaskPayload(setup, "setup"), policy, day, named.traits, handover, [])
         result = _answer(named, str(scenario.date_of(day)), tried)
         yield result.bought_kw, plan_decisions(scenario.fleet, result.closeup.plan, handover.start())
         handover, policy = result.handover, result.successor or policy

@@ -1,6 +1,8 @@
 """`plan`: one day's plan files, from the days before it."""
 
 import copy
+import logging
+import os
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
@@ -17,16 +19,19 @@ from dcenv.evaluation.registry import NamedPolicy, Policies, PolicySettings, ent
 from dcenv.evaluation.saved_policy import layout_of, read_policy, write_policy
 from dcenv.evaluation.state_file import read_state, state_name, write_state
 from dcenv.evaluation.tasks import PolicyFailure, attempt, figures, make_plan, seconds_for_a_day
-from dcenv.model.carrying import projected
-from dcenv.model.contract import Briefing
+from dcenv.model.carrying import battery_gain_kwh, projected
+from dcenv.model.contract import Briefing, Plan
 from dcenv.model.errors import InputError, PolicyError
+from dcenv.model.fleet import Fleet
 from dcenv.model.hard_limits import check_plan
 from dcenv.model.options import Options
 from dcenv.model.scenario import Scenario
 from dcenv.model.state import FleetState
 from dcenv.scenario.loading import load_scenario
-from dcenv.tables.writing import check_writable, replacing, staged, write_csv
+from dcenv.tables.writing import check_writable, claimed, replacing, staged, write_csv
 from dcenv.workers.isolation import duplicate, repeatable
+
+log = logging.getLogger("dcenv")
 
 T = TypeVar("T")
 
@@ -50,7 +55,8 @@ def plan(
     """Plan `day`, or tomorrow, and return the tables `energy`, `inference`, `training` and `routing`.
 
     The policy is fitted on all earlier days, or taken from the file `load`. `save` writes it to a file.
-    `tables["energy"].attrs` holds the `day`, the `planned_cost` and the plan's notes, such as `uncovered`.
+    `tables["energy"].attrs` holds the `day`, when it `starts` and `ends`, the `planned_cost`, the
+    `committed_cost` of what it buys at day-ahead prices, their `currency`, and the plan's notes.
 
     Where days are joined, the day starts from the file `state`, or else as a run does. `out` also gets the
     next day's file, which `attrs["state"]` names. With `last`, the day ends the run.
@@ -67,7 +73,10 @@ def plan(
         check_writable(Path(out), [*_FILES, *filter(None, [next_state])], inputs)
     if save:
         check_writable(Path(save).parent, [Path(save).name], inputs)
+    if start and not state:
+        _warn_of_a_fresh_start(briefing.day, out)
     with ExitStack() as outputs:
+        outputs.enter_context(claimed(out))
         with repeatable([parsed.seed]):
             if load:
                 named = _restore(Path(load), policy, settings, briefing)
@@ -78,12 +87,15 @@ def plan(
         if save:
             write_policy(outputs.enter_context(replacing(Path(save))), named, briefing.history)
         with repeatable([parsed.seed]):
-            _ask(named, None, parsed.fit_timeout, partial(named.policy.calibrate, briefing.settings))
+            _ask(named, None, parsed.fit_timeout, partial(named.policy.calibrate, parsed.settings()))
         with repeatable([parsed.seed, briefing.day.toordinal()]):
             run = np.arange(index, index + 1 if last else loaded.days)
-            work = partial(make_plan, named.policy, loaded, copy.deepcopy(briefing), run)
+            told = loaded.briefing(index, parsed.settings(), start, lead=not named.traits.hindsight)
+            work = partial(make_plan, named.policy, named.traits.hindsight, loaded, told, run)
             made = _ask(named, briefing.day.isoformat(), seconds_for_a_day(parsed), work)
-        check_plan(loaded.fleet, made, start)
+        check_plan(loaded.fleet, made, start, returns=not start)
+        if start and last:
+            _warn_of_low_batteries(loaded.fleet, start, made)
         tables = plan_tables(loaded.fleet, briefing.day, made)
         if out is not None:
             folder = outputs.enter_context(staged(Path(out)))
@@ -91,11 +103,45 @@ def plan(
                 write_csv(table, folder / f"{name}.csv")
             if next_state and briefing.start:
                 write_state(folder / next_state, loaded.fleet, projected(loaded.fleet, briefing.start, made))
-    cost = float((briefing.energy_cost * made.grid_kw).sum() * loaded.fleet.slot_hours)
-    tables["energy"].attrs = figures(made) | {"day": briefing.day.isoformat(), "planned_cost": cost}
+    tables["energy"].attrs = figures(made) | _facts(briefing, made)
     tables["energy"].attrs |= {"policy": named.label, "scenario": loaded.title}
     tables["energy"].attrs |= {"state": Path(out) / next_state} if out is not None and next_state else {}
     return tables
+
+
+def _facts(briefing: Briefing, made: Plan) -> dict[str, Any]:
+    fleet, begins = briefing.fleet, briefing.fleet.slot_times(briefing.day)[0]
+    return {
+        "day": briefing.day.isoformat(),
+        "starts": f"{begins:%Y-%m-%d %H:%M}",
+        "ends": f"{begins + timedelta(1):%Y-%m-%d %H:%M}",
+        "planned_cost": float((briefing.energy_cost * made.grid_kw).sum() * fleet.slot_hours),
+        "committed_kwh": float(np.sum(made.bought_kw) * fleet.slot_hours),
+        "committed_cost": float((briefing.price * made.bought_kw).sum() * fleet.slot_hours),
+        "currency": fleet.spec.currency,
+    }
+
+
+def _warn_of_a_fresh_start(day: date, out: str | Path | None) -> None:
+    """Only the user knows whether a state file that lies near is this run's, so it is named and not taken."""
+    name, folder = state_name(day), Path(out or ".")
+    near = [folder / name, Path(name), *sorted(folder.parent.glob(f"*/{name}"))]
+    found = next((path for path in near if os.path.isfile(path)), None)
+    log.warning(
+        "Without --state, %s starts a new run: no work waits, the month has no peak yet, and the batteries "
+        "are at soc_start. To go on from the day before, add --state %s.",
+        day,
+        found or f"with the {name} that its plan wrote",
+    )
+
+
+def _warn_of_low_batteries(fleet: Fleet, start: FleetState, made: Plan) -> None:
+    gained = battery_gain_kwh(fleet, made.charge_kw, made.discharge_kw).sum(axis=1)
+    for site, short_kwh in zip(fleet.sites, fleet.start_kwh - start.stored_kwh - gained, strict=True):
+        if short_kwh > 0.1:
+            log.warning(
+                "The battery at %r ends the run %.1f kWh below soc_start, and pays for that.", site, short_kwh
+            )
 
 
 def _start(scenario: Scenario, index: int, path: str | Path | None, last: bool) -> FleetState | None:

@@ -3,11 +3,11 @@
 import inspect
 import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import metadata, util
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import pandas as pd
@@ -21,6 +21,13 @@ Policies = str | Policy | type[Policy] | Sequence[Any] | Mapping[str, Any]
 PolicySettings = Mapping[str, Mapping[str, Any]]
 
 
+class Traits(NamedTuple):
+    """How a policy is run and listed. They are read as it enters, so it cannot change them later."""
+
+    hindsight: bool
+    learns_daily: bool
+
+
 @dataclass(frozen=True, eq=False)
 class NamedPolicy:
     """A policy as it enters a run: not yet fitted, under the label that its results bear."""
@@ -29,10 +36,11 @@ class NamedPolicy:
     policy: Policy
     settings: dict[str, Any]
     registered_as: str | None = None
+    traits: Traits = field(init=False)
 
-    @property
-    def learns_daily(self) -> bool:
-        return type(self.policy).observe is not Policy.observe
+    def __post_init__(self) -> None:
+        traits = Traits(bool(self.policy.hindsight), type(self.policy).observe is not Policy.observe)
+        object.__setattr__(self, "traits", traits)
 
     def describe(self) -> dict[str, Any]:
         """Its entry in `run.json`."""
@@ -42,7 +50,7 @@ class NamedPolicy:
             "class": f"{kind.__module__}.{kind.__qualname__}",
             "settings": {key: v if isinstance(v, plain) else repr(v) for key, v in self.settings.items()},
             "promises_epsilon": kind.promises_epsilon,
-            "hindsight": kind.hindsight,
+            "hindsight": self.traits.hindsight,
             "intraday": isinstance(self.policy, IntradayPolicy),
         }
 

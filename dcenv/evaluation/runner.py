@@ -8,7 +8,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -22,6 +22,7 @@ from dcenv.evaluation.journal import Journal
 from dcenv.evaluation.registry import NamedPolicy
 from dcenv.evaluation.tasks import CalibrationRefusal, DayResult, PolicyFailure, RunSetup
 from dcenv.model.contract import Outcome, Policy
+from dcenv.model.spec import Spec
 from dcenv.model.state import FleetState
 from dcenv.sim.handover import Handover
 from dcenv.workers import start_workers
@@ -70,7 +71,7 @@ class PolicyRun:
 
     @property
     def in_order(self) -> bool:
-        return self.named.learns_daily or self.setup.value.scenario.spec.carry_over
+        return self.named.traits.learns_daily or self.setup.value.scenario.spec.carry_over
 
     def handover_to(self, index: int) -> Handover:
         """What a day starts from, unless the policy learns daily and brings that with it."""
@@ -88,7 +89,7 @@ class PolicyRun:
         shown = None if self.setup.value.measure else self.worst
         left = [index for index in test if index == shown or index not in self.rows]
         # A policy that learns daily gets its state back by meeting the finished days again.
-        return test[: test.index(left[-1]) + 1] if left and self.named.learns_daily else left
+        return test[: test.index(left[-1]) + 1] if left and self.named.traits.learns_daily else left
 
 
 def setting_digest(setup: RunSetup) -> str:
@@ -182,7 +183,7 @@ class Runner:
         return None
 
     def _queue_fits(self) -> None:
-        """Fit each policy once for each seed: no other setting changes what it learns."""
+        """Only the seed and the fleet can change what a policy learns."""
         groups: dict[tuple[int, str], dict[NamedPolicy, list[PolicyRun]]] = defaultdict(
             lambda: defaultdict(list)
         )
@@ -194,13 +195,19 @@ class Runner:
 
     def _fit(self, members: list[list[PolicyRun]]) -> None:
         policies = [TaskPayload(tracks[0].named.policy, tracks[0].named.label) for tracks in members]
-        arguments = (members[0][0].setup, *policies)
-        self._add(_FIT, [Task(tasks.fit, arguments, partial(self._fitted, members))])
+        setup, specs = members[0][0].setup, list[Spec]()
+        for track in itertools.chain(*members):
+            if (spec := track.setup.value.scenario.spec) not in specs:
+                specs.append(spec)
+        if specs[1:]:
+            setup = TaskPayload(replace(setup.value, other_fleets=tuple(specs[1:])), setup.name)
+        self._add(_FIT, [Task(tasks.fit, (setup, *policies), partial(self._fitted, members, specs))])
 
     def _fitted(
         self,
         members: list[list[PolicyRun]],
-        results: list[TaskPayload[Policy] | PolicyFailure] | PolicyFailure,
+        specs: list[Spec],
+        results: list[list[TaskPayload[Policy]] | PolicyFailure] | PolicyFailure,
     ) -> None:
         if isinstance(results, PolicyFailure) and len(members) > 1:
             for tracks in members:  # only apart do they show which kills workers
@@ -211,11 +218,11 @@ class Runner:
             if isinstance(fitted, PolicyFailure):
                 self._fail(tracks[0], None, fitted)
                 continue
-            self.fitted[tracks[0].setup.value.options.seed, tracks[0].named.label] = fitted
-            self._add(
-                _CALIBRATE,
-                [Task(tasks.calibrate, (t.setup, fitted), partial(self._calibrated, t)) for t in tracks],
-            )
+            self.fitted[tracks[0].setup.value.options.seed, tracks[0].named.label] = fitted[0]
+            for track in tracks:
+                policy = fitted[specs.index(track.setup.value.scenario.spec)]
+                task = Task(tasks.calibrate, (track.setup, policy), partial(self._calibrated, track))
+                self._add(_CALIBRATE, [task])
 
     def _calibrated(
         self, track: PolicyRun, policy: TaskPayload[Policy] | PolicyFailure | CalibrationRefusal
@@ -260,7 +267,7 @@ class Runner:
             if track.named.label in self.failures:
                 return
             to_beat = [] if index == track.worst else track.severity
-            given = (index, track.named.learns_daily, handover or track.handover_to(index), to_beat)
+            given = (index, track.named.traits, handover or track.handover_to(index), to_beat)
             yield Task(
                 tasks.try_day, (track.setup, policy, *given), partial(self._day_done, track, index, following)
             )

@@ -1,5 +1,8 @@
 """The small JSON file in which `dcenv plan` hands a joined day's end to the next day's plan."""
 
+import json
+import logging
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date
@@ -11,11 +14,15 @@ from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationErro
 
 from dcenv.evaluation.plan_files import slot_texts
 from dcenv.model import limits
+from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError, suggest
 from dcenv.model.fleet import Fleet
+from dcenv.model.hard_limits import SHARE_TOLERANCE
 from dcenv.model.spec import Count, Fraction, NonNegative
 from dcenv.model.state import FleetState
 from dcenv.tables import read_text
+
+log = logging.getLogger("dcenv")
 
 
 class _Entry(BaseModel):
@@ -105,15 +112,23 @@ def write_state(path: Path, fleet: Fleet, state: FleetState) -> None:
 
 def read_state(path: Path, fleet: Fleet, day: date, last_day: date | None) -> FleetState:
     try:
-        file = _StateFile.model_validate_json(read_text(path, most_bytes=limits.SPEC_BYTES))
+        file = _StateFile.model_validate_json(text := read_text(path, most_bytes=limits.SPEC_BYTES))
     except ValidationError as failure:
         error = failure.errors()[0]
         place = ", ".join(f"entry {step + 1}" if isinstance(step, int) else step for step in error["loc"])
         raise InputError(f"{path}: {place or 'the file'}: {error['msg'].rstrip('.')}.") from None
     try:
+        json.loads(text, object_pairs_hook=_refuse_repeated_keys)
         return _state_of(file, fleet, FleetState.first(fleet, day, last_day))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _refuse_repeated_keys(pairs: list[tuple[str, object]]) -> None:
+    """JSON readers keep the last of them in silence."""
+    for key, count in Counter(key for key, _ in pairs).items():
+        if count > 1:
+            raise InputError(f"it has {key!r} twice in one place. Keep one.")
 
 
 def _position(kind: str, name: str, known: Sequence[str]) -> int:
@@ -125,7 +140,13 @@ def _position(kind: str, name: str, known: Sequence[str]) -> int:
 def _state_of(file: _StateFile, fleet: Fleet, state: FleetState) -> FleetState:
     if file.day != state.day:
         raise InputError(f"it is for {file.day}, not {state.day}. Use {state_name(state.day)}, or set --day.")
-    if file.month_days >= file.day.day:
+    # Earlier releases began a month on the day that bears its first date, which can be a day late.
+    month_has_ended = state.day_of_month == 1 and 0 < file.month_days < file.day.day
+    if month_has_ended:
+        log.warning(
+            "%s is billed in a new month, so the state's month_days and peaks do not count.", file.day
+        )
+    elif file.month_days >= state.day_of_month:
         raise InputError(f"month_days is {file.month_days}, more than the month has had before {file.day}.")
     for name, entry in file.sites.items():
         site = _position("site", name, fleet.sites)
@@ -133,17 +154,42 @@ def _state_of(file: _StateFile, fleet: Fleet, state: FleetState) -> FleetState:
         if not low - 0.1 <= entry.stored_kwh <= high + 0.1:
             raise InputError(f"site {name!r} stores {entry.stored_kwh:g} kWh, outside {low:g} to {high:g}.")
         state.stored_kwh[site] = state.planned_kwh[site] = np.clip(entry.stored_kwh, low, high)
-        state.peak_kw[site], state.planned_peak_kw[site] = entry.peak_kw, entry.planned_peak_kw
+        if (peak_kw := max(entry.peak_kw, entry.planned_peak_kw)) > 1.01 * fleet.grid_max_kw[site] + 0.1:
+            log.warning(
+                "The state gives site %r a peak of %g kW, above its grid_max_kw of %g. No draw can then "
+                "raise the demand charge. Check its unit.",
+                *(name, peak_kw, fleet.grid_max_kw[site]),
+            )
+        if not month_has_ended:
+            state.peak_kw[site], state.planned_peak_kw[site] = entry.peak_kw, entry.planned_peak_kw
     for name in set(fleet.sites) - set(file.sites):
         raise InputError(f"sites lacks {name!r}. Add it, with its stored_kwh.")
     _enter_work(file, fleet, state)
-    running = np.zeros(fleet.config_allowed.shape)
-    for pool in file.instances or ():
+    instances = None if file.instances is None else _running(file.instances, fleet)
+    month_days = 0 if month_has_ended else file.month_days
+    return replace(state, month_days=month_days, instances=instances, unseen=fleet.past)
+
+
+def _running(pools: list[_PoolEntry], fleet: Fleet) -> Array:
+    running = np.full(fleet.config_allowed.shape, np.nan)
+    for pool in pools:
         service = _position("service", pool.service, fleet.services)
         config = _position("config", pool.config, fleet.configs[service])
-        running[_position("site", pool.site, fleet.sites), service, config] = pool.instances
-    instances = None if file.instances is None else running
-    return replace(state, month_days=file.month_days, instances=instances, unseen=fleet.past)
+        at = _position("site", pool.site, fleet.sites), service, config
+        named = f"{pool.service!r} as {pool.config!r} at {pool.site!r}"
+        if not np.isnan(running[at]):
+            raise InputError(f"instances has {named} twice. Keep one.")
+        if pool.instances and not fleet.config_allowed[at]:
+            raise InputError(f"instances has {named}, where the scenario does not let it run.")
+        running[at] = pool.instances
+    running = np.nan_to_num(running)
+    gpus = (running * fleet.config_gpus).sum(axis=(1, 2))
+    for site in np.flatnonzero(gpus > fleet.inference_gpus):
+        raise InputError(
+            f"the instances at {fleet.sites[site]!r} take {gpus[site]:,.0f} GPUs, and its inference_gpus is "
+            f"{fleet.inference_gpus[site]:,.0f}. Lower them."
+        )
+    return running
 
 
 def _enter_work(file: _StateFile, fleet: Fleet, state: FleetState) -> None:
@@ -161,14 +207,33 @@ def _enter_work(file: _StateFile, fleet: Fleet, state: FleetState) -> None:
             )
         return work, int(slot)
 
+    seen: set[tuple[int, ...]] = set()
+
+    def once(key: tuple[int, ...], listing: str, entry: _WorkEntry) -> None:
+        if key in seen:
+            raise InputError(
+                f"{listing} has {entry.work!r} of {entry.arrival:%Y-%m-%d %H:%M} twice. Keep one."
+            )
+        seen.add(key)
+
     for entry in file.waiting:
         work, arrival = placed(entry)
-        if state.unreleased[work, arrival]:
-            raise InputError(f"waiting has {entry.work!r} of {entry.arrival:%Y-%m-%d %H:%M} twice. Keep one.")
+        once((work, arrival), "waiting", entry)
         state.unreleased[work, arrival] = entry.share
         state.arrived[work, arrival] = np.nan if entry.gpu_hours is None else entry.gpu_hours
+    left = state.unreleased.copy()
     for fixed in file.scheduled:
         (work, arrival), slot = placed(fixed), int((fixed.time - midnight).total_seconds() // length)
+        site = _position("site", fixed.site, fleet.sites)
+        once((work, arrival, site, slot), "scheduled", fixed)
         if not 0 <= slot <= arrival + fleet.max_delay[work]:
             raise InputError(f"work of {fixed.work!r} is scheduled for {fixed.time}, outside its delay.")
-        state.scheduled.append([_position("site", fixed.site, fleet.sites), work, arrival, slot, fixed.share])
+        if fixed.share > SHARE_TOLERANCE and not fleet.class_allowed[site, work]:
+            raise InputError(f"work of {fixed.work!r} is scheduled at {fixed.site!r}, where it may not run.")
+        left[work, arrival] -= fixed.share
+        if left[work, arrival] < -SHARE_TOLERANCE:
+            raise InputError(
+                f"scheduled has more of {fixed.work!r} of {fixed.arrival:%Y-%m-%d %H:%M} than the share of "
+                f"{state.unreleased[work, arrival]:g} that is waiting. Lower it, or raise that."
+            )
+        state.scheduled.append([site, work, arrival, slot, fixed.share])

@@ -1,6 +1,6 @@
 """From a row per day to a row per policy: means, intervals, the verdict on ε, and paired differences."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from itertools import combinations
 from typing import Any
 
@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 
 from dcenv.evaluation.intervals import mean_interval, rate_interval
+from dcenv.evaluation.verdicts import rate_verdict, verdict
 from dcenv.model.arrays import Array
 from dcenv.model.metrics import COLUMNS, VIOLATIONS
 
 PAIRED = ("planned_cost", "total_cost", "planned_carbon_kg")
-KEPT, BORDERLINE, BROKE = "kept", "borderline", "broke"
-VERDICT_WORDS = {KEPT: "kept", BORDERLINE: "too few days to tell", BROKE: "broke"}
-
-WORST_COLUMNS = ("constraints", "worst_constraint", "worst_rate", "worst_rate_low", "worst_rate_high")
+WORST_COLUMNS = (
+    *("constraints", "worst_constraint", "worst_rate"),
+    *("worst_rate_low", "worst_rate_high", "worst_rate_verdict"),
+)
+_VERDICT_COLUMNS = tuple(f"{name}_verdict" for name in VIOLATIONS)
 
 _INTERVALS = {name: metric.interval for name, metric in COLUMNS.items() if metric.interval}
 _PAIR_COLUMNS = (
@@ -38,9 +40,11 @@ def summarize(days: pd.DataFrame, groups: list[str]) -> pd.DataFrame:
             row[name] = values.mean() if len(values) else np.nan
             if name in bounded:
                 row[f"{name}_low"], row[f"{name}_high"] = _interval(name, values)
+            if name in VIOLATIONS:
+                row[f"{name}_verdict"] = rate_verdict(values, row["epsilon"])
         rows.append(row | {"verdict": verdict(row)})
     ends = [f"{name}_{end}" for name in bounded for end in ("low", "high")]
-    return pd.DataFrame(rows, columns=[*keys, "days", "verdict", *numeric, *ends])
+    return pd.DataFrame(rows, columns=[*keys, "days", "verdict", *numeric, *ends, *_VERDICT_COLUMNS])
 
 
 def paired_differences(days: pd.DataFrame, groups: list[str]) -> pd.DataFrame:
@@ -64,26 +68,11 @@ def split(table: pd.DataFrame, columns: list[str]) -> Iterator[tuple[dict[str, A
         yield {name: part[name].iloc[0] for name in columns}, part
 
 
-def exceeds(rate: Any, epsilon: Any) -> Any:
-    """Whether a rate is above ε by more than rounding: the mean of three 0.1s is above 0.1 in floats."""
-    return rate > epsilon + 1e-12
-
-
-def judged(row: Mapping[str, Any]) -> tuple[str, ...]:
-    """The rates that a verdict rests on. A draw that is declared but not bought proves nothing."""
-    return VIOLATIONS if row.get("power_judged", 1) == 1 else VIOLATIONS[1:]
-
-
-def hides_a_constraint(row: Mapping[Any, Any]) -> bool:
-    """Whether one constraint is above ε by more than chance, though the verdict does not say so."""
-    return row["verdict"] != BROKE and bool(exceeds(row.get("worst_rate_low", 0), row["epsilon"]))
-
-
 def is_derived(column: str) -> bool:
     """Whether the summary has a column of this name that is no daily mean."""
     metric, _, end = column.rpartition("_")
     bounded = end in ("low", "high") and metric in _INTERVALS
-    return bounded or column in ("days", "verdict", *WORST_COLUMNS)
+    return bounded or column in ("days", "verdict", *_VERDICT_COLUMNS, *WORST_COLUMNS)
 
 
 def _interval(metric: str, values: Array) -> tuple[float, float]:
@@ -91,12 +80,6 @@ def _interval(metric: str, values: Array) -> tuple[float, float]:
         return rate_interval(values)
     low, high = mean_interval(values)
     return (0.0 if _INTERVALS[metric] == "positive" and low < 0 <= values.min() else low), high
-
-
-def verdict(row: Mapping[Any, Any]) -> str:
-    if any(exceeds(row[f"{name}_low"], row["epsilon"]) for name in judged(row)):
-        return BROKE
-    return BORDERLINE if any(exceeds(row[name], row["epsilon"]) for name in judged(row)) else KEPT
 
 
 def _both_ways(pair: dict[str, Array]) -> Iterator[dict[str, Any]]:

@@ -3,6 +3,7 @@
 import copy
 import time
 import traceback
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -16,14 +17,25 @@ import numpy as np
 from dcenv.evaluation.breakdowns import PARTS, pack_parts
 from dcenv.evaluation.breaking import violation_curves
 from dcenv.evaluation.constraints import VIOLATED, pack
+from dcenv.evaluation.registry import Traits
 from dcenv.evaluation.summary import is_derived
 from dcenv.model.arrays import Array
-from dcenv.model.contract import Briefing, IntradayPolicy, Outcome, Plan, Policy, SlotBriefing, SlotDecision
+from dcenv.model.contract import (
+    Briefing,
+    IntradayPolicy,
+    Outcome,
+    Plan,
+    Policy,
+    SlotBriefing,
+    SlotDecision,
+    plain_copy,
+)
 from dcenv.model.errors import InputError, SetupError
 from dcenv.model.fleet import Fleet
 from dcenv.model.hard_limits import check_plan
 from dcenv.model.options import Options
 from dcenv.model.scenario import Scenario
+from dcenv.model.spec import Spec
 from dcenv.model.splits import TrainTestSplit
 from dcenv.model.state import FleetState
 from dcenv.sim.day import operate, settle
@@ -54,6 +66,8 @@ class RunSetup:
     """If True, a policy that cannot be calibrated here is left out here, and the run goes on."""
     breakdowns: bool = False
     """If True, each day's row carries its parts by site, service and hour."""
+    other_fleets: tuple[Spec, ...] = ()
+    """The scenario under a sweep's other terms, for which policies are fitted too."""
 
     def __post_init__(self) -> None:
         for shocks in (self.shocks or {"": ()}).values():
@@ -129,14 +143,44 @@ def _learn(
         return attempt(payload.name, options.fit_timeout, work)
 
 
+class _UnreadFleet(Fleet):
+    """Turns into a plain `Fleet` when it is first read, which tells that it was."""
+
+    def __getattribute__(self, name: str) -> Any:
+        object.__setattr__(self, "__class__", Fleet)
+        return getattr(self, name)
+
+
 def fit(
     setup: TaskPayload[RunSetup], *policies: TaskPayload[Policy]
-) -> list[TaskPayload[Policy] | PolicyFailure]:
-    scenario, options, split = setup.value.scenario, setup.value.options, setup.value.split
-    return [
-        _learn(payload, options, lambda policy: policy.fit(scenario.history(split.train), options.seed))
-        for payload in policies
-    ]
+) -> list[list[TaskPayload[Policy]] | PolicyFailure]:
+    """Each policy, fitted on the setup's fleet and then on each of its `other_fleets`."""
+    return [_fit_on_each_fleet(setup.value, payload) for payload in policies]
+
+
+def _fit_on_each_fleet(
+    setup: RunSetup, payload: TaskPayload[Policy]
+) -> list[TaskPayload[Policy]] | PolicyFailure:
+    """A policy that neither reads nor keeps the fleet learns the same from each, and is fitted once."""
+    fitted: list[TaskPayload[Policy]] = []
+    fleet_matters = False
+
+    def learn(scenario: Scenario, policy: Policy) -> None:
+        nonlocal fleet_matters
+        history = scenario.history(setup.split.train)
+        history.fleet.__class__, fleet = _UnreadFleet, weakref.ref(history.fleet)
+        policy.fit(history, setup.options.seed)
+        read = type(history.fleet) is Fleet
+        del history
+        fleet_matters |= read or fleet() is not None
+
+    for scenario in (setup.scenario, *(replace(setup.scenario, spec=spec) for spec in setup.other_fleets)):
+        once = fitted and not fleet_matters
+        result = fitted[0] if once else _learn(payload, setup.options, partial(learn, scenario))
+        if isinstance(result, PolicyFailure):
+            return result
+        fitted.append(result)
+    return fitted
 
 
 def calibrate(
@@ -151,9 +195,9 @@ def calibrate(
         return CalibrationRefusal(str(error).removeprefix(f"{fitted.name}: "))
 
 
-def make_plan(policy: Policy, scenario: Scenario, briefing: Briefing, run: Array) -> Plan:
-    """The policy's plan. Only one that declares hindsight is shown the day, and the days of its `run`."""
-    if policy.hindsight:
+def make_plan(policy: Policy, hindsight: bool, scenario: Scenario, briefing: Briefing, run: Array) -> Plan:
+    """The policy's plan. Only with `hindsight` is it shown the day, and the days of its `run`."""
+    if hindsight:
         day = scenario.day(scenario.index_of(briefing.day))
         future = scenario.history(run) if briefing.start else None
         plan = policy.plan_in_hindsight(replace(briefing, future=future), day)
@@ -161,7 +205,7 @@ def make_plan(policy: Policy, scenario: Scenario, briefing: Briefing, run: Array
         plan = policy.plan(briefing)
     if not isinstance(plan, Plan):
         raise _BrokenPlan(f"plan() returned {type(plan).__name__}, not a dcenv.Plan")
-    return plan
+    return plain_copy(plan)
 
 
 def figures(plan: Plan) -> dict[str, float]:
@@ -188,15 +232,15 @@ def _judging() -> Iterator[None]:
 class _PlannedDay:
     """A policy's plan for one day, ready to meet that day under any shock."""
 
-    def __init__(self, policy: Policy, setup: RunSetup, index: int, handover: Handover) -> None:
+    def __init__(
+        self, policy: Policy, hindsight: bool, setup: RunSetup, index: int, handover: Handover
+    ) -> None:
         self.policy, self.scenario, self.options = policy, setup.scenario, setup.options
         self.index, fleet = index, setup.scenario.fleet
-        told = handover.start() if policy.hindsight else handover.told
-        self.briefing = self.scenario.briefing(
-            index, self.options.settings(), told, lead=not policy.hindsight
-        )
+        told = handover.start() if hindsight else handover.told
+        briefing = self.scenario.briefing(index, self.options.settings(), told, lead=not hindsight)
         start = time.perf_counter()
-        self.plan = make_plan(policy, self.scenario, self.briefing, setup.split.test)
+        self.plan = make_plan(policy, hindsight, self.scenario, briefing, setup.split.test)
         self.plan_seconds = time.perf_counter() - start
         with _judging():
             # After joined days a battery may be unable to get back. It then pays for what it lacks.
@@ -218,9 +262,8 @@ class _PlannedDay:
             with _judging():
                 return settle(self.scenario.fleet, day, self.plan, start=start, **how), seconds
         # Each shock meets the policy as it stood after planning, whichever other shocks are run.
-        operator, briefing = duplicate(self.policy), self.briefing
-        if start or self.scenario.spec.lead_slots:
-            briefing = self.scenario.briefing(self.index, briefing.settings, start, lead=False)
+        operator = duplicate(self.policy)
+        briefing = self.scenario.briefing(self.index, self.options.settings(), start, lead=False)
 
         def decide(now: SlotBriefing) -> SlotDecision:
             nonlocal seconds
@@ -238,12 +281,12 @@ def _try_day(
     setup: RunSetup,
     payload: TaskPayload[Policy],
     index: int,
-    learns_daily: bool,
+    traits: Traits,
     handover: Handover,
     to_beat: list[float],
 ) -> DayResult:
-    policy, fleet = duplicate(payload.value), setup.scenario.fleet
-    planned = _PlannedDay(policy, setup, index, handover)
+    policy, fleet, date = duplicate(payload.value), setup.scenario.fleet, setup.scenario.date_of(index)
+    planned = _PlannedDay(policy, traits.hindsight, setup, index, handover)
     calm = planned.meet((), handover.start())
     result, ends = DayResult(), {CALM: calm[0].end}
     # Rounded, or a solver's last digits would pick among days on which nothing fell short.
@@ -259,7 +302,7 @@ def _try_day(
         ends[text] = outcome.end
         row = {
             "shock": text,
-            "day": planned.briefing.day.isoformat(),
+            "day": date.isoformat(),
             **outcome.metrics,
             "plan_seconds": seconds,
             "power_judged": int(planned.buys_what_it_declares),
@@ -274,10 +317,10 @@ def _try_day(
             fleet,
             reacts=isinstance(policy, IntradayPolicy),
         )
-    unobserved = [*handover.unobserved, copy.deepcopy(calm[0])] if learns_daily else []
-    while unobserved and (planned.briefing.day - unobserved[0].day.date).days >= fleet.spec.lead_days:
+    unobserved = [*handover.unobserved, copy.deepcopy(calm[0])] if traits.learns_daily else []
+    while unobserved and (date - unobserved[0].day.date).days >= fleet.spec.lead_days:
         policy.observe(unobserved.pop(0))
-    result.successor = TaskPayload(policy, payload.name) if learns_daily else None
+    result.successor = TaskPayload(policy, payload.name) if traits.learns_daily else None
     known = handover.foreseen_after(fleet, planned.plan, calm[0])
     result.handover = Handover({text: end for text, end in ends.items() if end}, known, unobserved)
     return result
@@ -287,12 +330,12 @@ def try_day(
     setup: TaskPayload[RunSetup],
     policy: TaskPayload[Policy],
     index: int,
-    learns_daily: bool,
+    traits: Traits,
     handover: Handover,
     to_beat: list[float],
 ) -> DayResult | PolicyFailure:
     options = setup.value.options
-    work = partial(_try_day, setup.value, policy, index, learns_daily, handover, to_beat)
+    work = partial(_try_day, setup.value, policy, index, traits, handover, to_beat)
     _ = policy.value  # unpacking may import torch, whose generator is then seeded too
     with repeatable([options.seed, setup.value.scenario.date_of(index).toordinal()]):
         try:

@@ -3,7 +3,8 @@
 Arrays put the slot last. Training is in GPU-hours arriving in a slot, inference in requests a second.
 """
 
-from dataclasses import dataclass, field
+import copy
+from dataclasses import dataclass, field, fields
 from datetime import date
 from typing import Any, ClassVar
 
@@ -127,6 +128,11 @@ class Plan:
         )
 
 
+def plain_copy(plan: Plan) -> Plan:
+    """A plan's fields in a plain `Plan`, which whoever made it can no longer change."""
+    return Plan(**{one.name: copy.deepcopy(getattr(plan, one.name)) for one in fields(Plan)})
+
+
 def planned_load_kw(fleet: Fleet, plan: Plan, day: Briefing | Day | None = None) -> Array:
     """Facility power by site and slot, if every planned GPU works and every planned request comes.
 
@@ -212,12 +218,12 @@ class Policy:
     promises_epsilon: ClassVar[bool] = False
     """True if the policy aims to keep each violation rate within ε."""
     hindsight: ClassVar[bool] = False
-    """True if the policy is shown the day that it plans, through `plan_in_hindsight`."""
+    """True if the policy is shown the day that it plans, through `plan_in_hindsight`. Read before `fit`."""
     fit_group: ClassVar[str | None] = None
     """Policies that name the same group are fitted in one process, where they can share their work."""
 
     def fit(self, history: History, seed: int) -> None:
-        """Learn from the training days. A sweep reuses the result for other ε, prices, SLOs and batteries."""
+        """Learn from the training days. A sweep fits for each seed, and for each fleet if this reads it."""
 
     def calibrate(self, settings: Settings) -> None:
         """Do the cheap part of learning, which depends on ε or on the number of samples."""

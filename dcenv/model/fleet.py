@@ -1,9 +1,11 @@
 """A scenario's hardware as read-only arrays, which the simulator and the policies compute with."""
 
 import math
+import pickle
 from collections.abc import Callable
 from datetime import UTC, date, datetime, time, timedelta
 from functools import cache
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,6 +13,8 @@ from dcenv.model import power
 from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError
 from dcenv.model.spec import Battery, InferenceService, ServingConfig, Slo, Spec
+
+Dates = TypeVar("Dates", date, Array)
 
 _NO_BATTERY = Battery(capacity_kwh=0, charge_kw=0, discharge_kw=0, efficiency=1)
 
@@ -160,6 +164,7 @@ class Fleet:
         self.settlement = spec.settlement
         self.slots = spec.slots
         self.slot_hours = spec.slot_minutes / 60
+        self.calendar_shift = int(spec.day_start_utc >= "12:00")
         self.sites = tuple(site.name for site in spec.sites)
         self.classes = tuple(work.name for work in spec.training)
         self.services = tuple(service.name for service in spec.inference)
@@ -167,9 +172,24 @@ class Fleet:
         self._describe_sites()
         self._describe_training()
         self._describe_inference()
+        self._seal()
+
+    def _seal(self) -> None:
         for value in vars(self).values():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
+
+    def copy(self) -> "Fleet":
+        """One that shares nothing with this, so that no change to it reaches the simulator."""
+        twin = object.__new__(Fleet)
+        vars(twin).update(vars(self))
+        vars(twin).update(
+            {name: one.copy("K") for name, one in vars(self).items() if isinstance(one, np.ndarray)}
+        )
+        twin.spec = pickle.loads(pickle.dumps(self.spec))  # several times as fast as `deepcopy`
+        twin.settlement = twin.spec.settlement
+        twin._seal()
+        return twin
 
     def __reduce__(self) -> tuple[type, tuple[Spec]]:
         # Rebuilding keeps the arrays read-only, and so the compiled kernels' signatures the same.
@@ -254,6 +274,12 @@ class Fleet:
                 row[position] = max(row[position], config.rate)
         self.full_kw = self.pool_kw(1, self.capacity)
         self.config_allowed = np.array([allowed_at(site) for site in self.sites])
+
+    def calendar_day(self, day: Dates) -> Dates:
+        """The date of a day's midpoint, which gives its month and weekday. It takes arrays of days too."""
+        if isinstance(day, date):
+            return day + timedelta(self.calendar_shift)
+        return day + np.timedelta64(self.calendar_shift, "D")
 
     def slot_times(self, day: date) -> list[datetime]:
         """When each slot of a day starts. A day bears the UTC date on which it starts."""

@@ -171,8 +171,8 @@ def _outside_battery(fleet: Fleet, stored_kwh: Array) -> Array:
 def check_plan(fleet: Fleet, plan: Plan, start: FleetState | None = None, returns: bool = True) -> None:
     """Raise `InputError`, naming the limit and the place, if a plan breaks a hard limit.
 
-    Where days are joined, give the state at the `start`; without it, the day is a run of its own. With
-    `returns=False`, a battery need not get back to `soc_start` on the last day.
+    Where days are joined, give the state at the `start`; without it, the day is a run of its own. On the
+    last day a battery must get back to `soc_start`, or at least nearer to it, unless `returns` is False.
     """
     if not isinstance(plan, Plan):
         raise InputError(
@@ -194,7 +194,10 @@ def _check_battery(inspector: _Inspector, values: dict[str, Array], start: Fleet
     gained = battery_gain_kwh(fleet, values["charge_kw"], values["discharge_kw"]).cumsum(axis=1)
 
     def strays(stored: Array) -> Array:
-        return returns & (np.abs(stored[:, -1] - fleet.start_kwh) > _energy_tolerance(fleet)[:, 0])
+        away, tolerance = np.abs(stored[:, -1] - fleet.start_kwh), _energy_tolerance(fleet)[:, 0]
+        # After joined days, one may be too short to get back. A battery on its way pays for the rest.
+        on_its_way = away < np.abs(stored[:, -1] - gained[:, -1] - fleet.start_kwh) - tolerance
+        return returns & (away > tolerance) & ~on_its_way
 
     # A shock or a deficit can push a battery off its course. Keeping to that course is still allowed.
     course = start.planned_kwh[:, None] + gained

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
+from functools import partial, wraps
+from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from pydantic import TypeAdapter, ValidationError
@@ -31,11 +33,21 @@ _TAIL = Limit(f"{_SHARE.text}, such as 0.99", _SHARE.holds)
 
 
 def option(
-    default: Any, help: str, limit: Limit | None = None, *, sweep: str = "", choices: tuple = ()
+    default: Any,
+    help: str,
+    limit: Limit | None = None,
+    *,
+    sweep: str = "",
+    choices: tuple = (),
+    kw_only: bool = True,
 ) -> Any:
     """`sweep` is the caption of the option's axis in a sweep. An option without one cannot be varied."""
     about = {"help": help, "limit": limit, "sweep": sweep, "choices": choices}
-    return field(default=default, metadata=about)
+    return field(default=default, metadata=about, kw_only=kw_only)
+
+
+_released = partial(option, kw_only=False)
+"""An option that a release took by position. One more of these would move those after it."""
 
 
 def flag(name: str) -> str:
@@ -61,34 +73,38 @@ class _OptionGroup:
 class Settings(_OptionGroup):
     """What a run asks of every policy."""
 
-    epsilon: float = option(0.1, "The violation rate that a policy may have.", _SHARE, sweep="ε")
-    seed: int = option(0, "Seeds the networks, the queues and a shuffled split.", _NOT_NEGATIVE, sweep="seed")
-    samples: int | None = option(None, "Past errors for drcc, redro and cvar-djcc.", _COUNT, sweep="samples")
-    solver: str = option("highs", "highs uses Clarabel for cones.", choices=("highs", "gurobi"))
-    exact: bool = option(False, "Solve for whole instances exactly, and not by rounding.")
-    time_limit: float = option(60.0, "Seconds for one exact solve.", Limit("above 0", lambda s: s > 0))
+    epsilon: float = _released(0.1, "The violation rate that a policy may have.", _SHARE, sweep="ε")
+    seed: int = _released(
+        0, "Seeds the networks, the queues and a shuffled split.", _NOT_NEGATIVE, sweep="seed"
+    )
+    samples: int | None = _released(
+        None, "Past errors for drcc, redro and cvar-djcc.", _COUNT, sweep="samples"
+    )
+    solver: str = _released("highs", "highs uses Clarabel for cones.", choices=("highs", "gurobi"))
+    exact: bool = _released(False, "Solve for whole instances exactly, and not by rounding.")
+    time_limit: float = _released(60.0, "Seconds for one exact solve.", Limit("above 0", lambda s: s > 0))
 
 
 @dataclass(frozen=True)
 class ScenarioTerms(_OptionGroup):
     """Changes to the scenario."""
 
-    carbon_price: float | None = option(
+    carbon_price: float | None = _released(
         None, "Price of a kg of carbon, at every site.", _AMOUNT, sweep="price of a kg of carbon"
     )
-    ttft_slack: float | None = option(
+    ttft_slack: float | None = _released(
         None, "Seconds added to the limits on the first and the last token.", _AMOUNT, sweep="TTFT slack, s"
     )
-    slo_percentile: float | None = option(
+    slo_percentile: float | None = _released(
         None, "Hold this share of requests within the SLO, not the mean.", _TAIL, sweep="SLO percentile"
     )
-    battery_scale: float | None = option(
+    battery_scale: float | None = _released(
         None, "Multiply each battery's capacity and power.", _AMOUNT, sweep="battery size, as a multiple"
     )
-    battery_kwh: float | None = option(
+    battery_kwh: float | None = _released(
         None, "Scale each battery to this capacity.", _AMOUNT, sweep="battery size, kWh"
     )
-    capacity_model: str | None = option(
+    capacity_model: str | None = _released(
         None,
         "Where a config with a profile gets its capacity; by default, from the profile.",
         sweep="capacity model",
@@ -100,31 +116,33 @@ class ScenarioTerms(_OptionGroup):
 class DayOptions(_OptionGroup):
     """Which days are tested."""
 
-    test_days: int | None = option(None, "How many days to test on. The default is 40% of them.")
-    test_every: int = option(1, "Run only one test day in this many. Avoid multiples of 7.", _COUNT)
-    split: str = option("time", "Test on the last days, or on days drawn at random.", choices=SPLITS)
+    test_days: int | None = _released(None, "How many days to test on. The default is 40% of them.")
+    test_every: int = _released(1, "Run only one test day in this many. Avoid multiples of 7.", _COUNT)
+    split: str = _released("time", "Test on the last days, or on days drawn at random.", choices=SPLITS)
 
 
 @dataclass(frozen=True)
 class SimulationOptions(_OptionGroup):
     """How a day is simulated."""
 
-    engine: str = option(
+    engine: str = _released(
         "events", "How requests queue.", choices=("events", "analytic", "reference", "batching")
     )
-    every_request: bool = option(False, "Simulate every request, not a sample of each pool.")
+    every_request: bool = _released(False, "Simulate every request, not a sample of each pool.")
 
 
 @dataclass(frozen=True)
 class WorkerOptions(_OptionGroup):
     """Where and how a run is carried out. None of these changes a number."""
 
-    jobs: int = option(1, "Local worker processes.", _COUNT)
-    scheduler: str | None = option(None, "Address of a Dask scheduler to run on.")
-    timeout: float = option(300.0, "Seconds until a policy's day counts as hung; 0 for never.", _NOT_NEGATIVE)
-    fit_timeout: float = option(3600.0, "The same for a policy's learning.", _NOT_NEGATIVE)
-    resume: bool = option(True, "Take up the finished days of an interrupted run.")
-    progress: bool = option(False, "Show progress bars. The commands always do.")
+    jobs: int = _released(1, "Local worker processes.", _COUNT)
+    scheduler: str | None = _released(None, "Address of a Dask scheduler to run on.")
+    timeout: float = _released(
+        300.0, "Seconds until a policy's day counts as hung; 0 for never.", _NOT_NEGATIVE
+    )
+    fit_timeout: float = _released(3600.0, "The same for a policy's learning.", _NOT_NEGATIVE)
+    resume: bool = _released(True, "Take up the finished days of an interrupted run.")
+    progress: bool = _released(False, "Show progress bars. The commands always do.")
 
 
 GROUPS: dict[str, type[_OptionGroup]] = {
@@ -180,5 +198,22 @@ class Options(WorkerOptions, SimulationOptions, DayOptions, ScenarioTerms, Setti
         """The options that can change a number."""
         return {name: value for name, value in vars(self).items() if name not in WorkerOptions.names()}
 
+
+def _in_either_order(init: Callable[..., None]) -> Callable[..., None]:
+    """The first release had no `capacity_model`, and the second has it before `test_days`. Both work."""
+    at = Options.names().index("capacity_model")
+
+    @wraps(init)
+    def start(self: Options, *values: Any, **named: Any) -> None:
+        # In the first order, `test_days` stands here as a number, and `split` two places on as text.
+        here, _, two_on, *_ = *values[at:], None, None, None
+        if isinstance(here, Real) or isinstance(two_on, str):
+            values = (*values[:at], named.pop("capacity_model", None), *values[at:])
+        init(self, *values, **named)
+
+    return start
+
+
+Options.__init__ = _in_either_order(Options.__init__)  # type: ignore[method-assign]
 
 SWEEP_AXES = {one.name: one.metadata["sweep"] for one in fields(Options) if one.metadata["sweep"]}

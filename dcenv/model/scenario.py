@@ -128,10 +128,13 @@ class Scenario:
         return Day(self.date_of(index), **self._series(index))
 
     def history(self, indices: Sequence[int] | Array) -> History:
-        """A copy of the given days."""
+        """A copy of the given days, and of the fleet."""
+        return self._history(self.fleet.copy(), indices)
+
+    def _history(self, fleet: Fleet, indices: Sequence[int] | Array) -> History:
         chosen = np.asarray(indices, dtype=np.intp)
         forecasts = {name: values[chosen] for name, values in self.traces.forecasts.items()}
-        return History(self.fleet, self.traces.dates[chosen], forecasts=forecasts, **self._series(chosen))
+        return History(fleet, self.traces.dates[chosen], forecasts=forecasts, **self._series(chosen))
 
     def briefing(
         self, index: int, settings: Settings | None = None, start: FleetState | None = None, lead: bool = True
@@ -140,9 +143,9 @@ class Scenario:
 
         Where days are joined and no `start` is given, the day is a run of its own.
         """
-        slots, day = self.spec.slots, self.date_of(index)
+        slots, day, fleet = self.spec.slots, self.date_of(index), self.fleet.copy()
         known = max(index * slots - lead * self.spec.lead_slots, 0)
-        unfinished = self.history(np.arange(known // slots, index)) if known < index * slots else None
+        unfinished = self._history(fleet, np.arange(known // slots, index)) if known < index * slots else None
         for name in _HAPPENING:
             if (values := getattr(unfinished, name, None)) is not None:
                 values[0, :, known % slots :] = values[1:] = np.nan
@@ -150,9 +153,9 @@ class Scenario:
             start = self._with_arrivals(start or FleetState.first(self.fleet, day, day), index, known)
         return Briefing(
             day=day,
-            fleet=self.fleet,
+            fleet=fleet,
             settings=settings or Settings(),
-            history=self.history(np.arange(known // slots)),
+            history=self._history(fleet, np.arange(known // slots)),
             forecasts={name: values[index].copy() for name, values in self.traces.forecasts.items()},
             unfinished=unfinished,
             start=start,
@@ -167,7 +170,8 @@ class Scenario:
         start.arrived[:, seen] = self.traces.training[days[seen], :, slot[seen]].T
         lately = self.traces.training[max(known // slots - 7, 0) : known // slots].max(axis=0, initial=0)
         arrived = np.where(np.isfinite(start.arrived), start.arrived, lately[:, slot])
-        return replace(start, arrived=arrived, unseen=min(start.unseen, index * slots - known))
+        unseen = min(start.unseen, index * slots - known)
+        return replace(start, arrived=arrived, unseen=unseen, calendar_shift=self.fleet.calendar_shift)
 
     def adjusted(self, **changes: Any) -> "Scenario":
         """The same traces under other terms, which are the options of that name, such as `carbon_price`."""

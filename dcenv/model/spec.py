@@ -244,7 +244,9 @@ class Spec(_Keys):
     last_day: Day | None = key("Use them only up to this day.", None)
     generator: Generator | None = None
     slot_minutes: Minutes = key("Any divisor of 1,440.", 60)
-    day_start_utc: TimeOfDay = key("A day bears the UTC date on which it starts.", "00:00")
+    day_start_utc: TimeOfDay = key(
+        "A day bears the UTC date on which it starts. Its month and weekday are its midpoint's.", "00:00"
+    )
     carry_over: StrictBool = key("Join the days: batteries, work, queues and instances pass midnight.", False)
     lead_hours: LeadHours = key("A day is planned this long before it starts; 168 at most.", 0.0)
     currency: Currency = key("That of the prices, such as `USD`. It only labels outputs.", "")

@@ -34,6 +34,8 @@ class FleetState:
     """Releases that earlier plans fixed: site, class, arrival slot (below 0), slot and share."""
     queues: dict[str, list[Any]] = field(default_factory=dict)
     """Requests that are still waiting, in a form for each engine."""
+    calendar_shift: int = field(default=0, kw_only=True)
+    """The days from `day` to the date of its midpoint: 1 where days start at 12:00 UTC or later."""
 
     @classmethod
     def first(cls, fleet: Fleet, day: date, last_day: date | None) -> "FleetState":
@@ -45,7 +47,8 @@ class FleetState:
             np.zeros(sites),
         )
         queued = np.zeros((sites, classes, fleet.delays))
-        return cls(day, last_day, stored[0], stored[1], work[0], work[1], queued, peaks, peaks.copy())
+        arrays = stored[0], stored[1], work[0], work[1], queued, peaks, peaks.copy()
+        return cls(day, last_day, *arrays, calendar_shift=fleet.calendar_shift)
 
     @property
     def last(self) -> bool:
@@ -53,19 +56,25 @@ class FleetState:
         return self.day == self.last_day
 
     @property
+    def day_of_month(self) -> int:
+        """From 1, in the month in which the day is billed."""
+        return (self.day + timedelta(self.calendar_shift)).day
+
+    @property
     def days_in_month(self) -> int:
-        return calendar.monthrange(self.day.year, self.day.month)[1]
+        middle = self.day + timedelta(self.calendar_shift)
+        return calendar.monthrange(middle.year, middle.month)[1]
 
     @property
     def month_days_left(self) -> int:
         """The run's days in this month, after this one."""
-        left = self.days_in_month - self.day.day
+        left = self.days_in_month - self.day_of_month
         return left if self.last_day is None else min(left, (self.last_day - self.day).days)
 
     def next_day(self, **changes: Any) -> "FleetState":
         """The state with these changes, a day later. A new month has no peak yet."""
         state = replace(self, day=self.day + timedelta(1), month_days=self.month_days + 1, **changes)
-        if state.day.day > 1:
+        if state.day_of_month > 1:
             return state
         return replace(state, month_days=0, peak_kw=0 * self.peak_kw, planned_peak_kw=0 * self.peak_kw)
 
@@ -89,5 +98,5 @@ class FleetState:
             for one in fields(cls)
             if isinstance(like := getattr(blank, one.name), np.ndarray) and plain[one.name] is not None
         }
-        given: dict[str, Any] = plain | days | arrays
+        given: dict[str, Any] = plain | days | arrays | {"calendar_shift": fleet.calendar_shift}
         return cls(**given)

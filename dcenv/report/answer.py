@@ -3,10 +3,19 @@
 import math
 from collections.abc import Iterator
 
-from dcenv.evaluation.summary import BORDERLINE, BROKE, KEPT, hides_a_constraint, judged
+from dcenv.evaluation.verdicts import BORDERLINE, BROKE, KEPT, hides_a_constraint, judged
 from dcenv.report.blocks import Answer, Notice
 from dcenv.report.study import Case, Row, Study, ends, worst
-from dcenv.report.wording import CONSTRAINTS, amount, listing, percent, setting
+from dcenv.report.wording import (
+    CONSTRAINTS,
+    WIDE_MARGIN,
+    amount,
+    has_a_wide_margin,
+    listing,
+    percent,
+    setting,
+    tuning,
+)
 from dcenv.scenario.series import counted
 
 _CLIPPED_ERROR = 400
@@ -36,6 +45,7 @@ def notices(study: Study) -> list[Notice]:
             " ε is not promised on those days.",
             list(_flagged(study, "uncovered")),
         ),
+        Notice("A baseline has a very wide margin.", WIDE_MARGIN, _wide_margins(study)),
         Notice(
             "Some solves hit the time limit.",
             "Their plans may cost more than the best one.",
@@ -167,6 +177,11 @@ def _hidden(study: Study) -> Iterator[str]:
                     f"{label}{f' ({case.label})' if case.label else ''}: {row['worst_constraint']}, on"
                     f" {percent(row['worst_rate'])} of days; the worst of {row['constraints']:,}"
                 )
+
+
+def _wide_margins(study: Study) -> list[str]:
+    rows = filter(has_a_wide_margin, study.results.summary.to_dict("records"))
+    return list(dict.fromkeys(f"{row['policy']} ran with {tuning(row)}" for row in rows))
 
 
 def _flagged(study: Study, column: str) -> Iterator[str]:

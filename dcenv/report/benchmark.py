@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from dcenv.evaluation.summary import BORDERLINE, BROKE, VERDICT_WORDS
+from dcenv.evaluation.verdicts import BORDERLINE, BROKE, VERDICT_WORDS
 from dcenv.report.blocks import Answer, Cell, Facts, Notice, Section, TableBlock
 from dcenv.report.frame import page
 from dcenv.report.wording import MISSING, amount, percent, setting, span
@@ -18,6 +18,7 @@ _TERMS = {
     "≈ and ✕": "A violation rate is above ε. With ≈ the days are too few to tell, and the policy is still"
     " ranked. With ✕ it is above by more than sampling error.",
     "Shipped": "These scores came with dcenv, and were not run again.",
+    "Self-reported": "dcenv keeps the test days from a policy, but cannot stop one that loads them itself.",
     "Intervals": "95% intervals, in grey. They cover the luck of these days, not of the seed.",
 }
 

@@ -1,6 +1,7 @@
 """Each policy's worst day up close: power, load, the battery, SLO misses, and bands against what happened."""
 
 from collections.abc import Iterator, Sequence
+from datetime import date
 
 import numpy as np
 
@@ -49,12 +50,18 @@ def closeup(case: Case) -> Section:
     charts, pages = _DayCharts(results.fleet, list(outcomes.values())), []
     for label, outcome in outcomes.items():
         look = case.study.looks[label]
-        heading = Heading(f"{outcome.day.date:%A}, {outcome.day.date}", _story(case, label, outcome.metrics))
+        heading = Heading(_day_name(results.fleet, outcome.day.date), _story(case, label, outcome.metrics))
         blocks: list[Block] = [heading, *charts.of(outcome, look)]
         pages.append((Cell.of(look), blocks))
     calm = " with no shock" if case.key else ""
     lead = f"Each policy's day of the highest penalty{calm}; among equals, that of the highest total cost."
     return Section(title, lead, [Tabs(pages)])
+
+
+def _day_name(fleet: Fleet, day: date) -> str:
+    if not fleet.calendar_shift:
+        return f"{day:%A}, {day}"
+    return f"{fleet.calendar_day(day):%A}, from {day} {fleet.spec.day_start_utc} UTC"
 
 
 def stored_kwh(fleet: Fleet, outcome: Outcome) -> Array:

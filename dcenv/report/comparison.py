@@ -1,11 +1,12 @@
 """The sections that set policies side by side on the same days."""
 
-from dcenv.evaluation.summary import BROKE, VERDICT_WORDS, judged, paired_differences
+from dcenv.evaluation.summary import paired_differences
+from dcenv.evaluation.verdicts import BROKE, VERDICT_WORDS, judged
 from dcenv.model.metrics import VIOLATIONS
 from dcenv.report.blocks import Cell, Estimate, Estimates, Section, TableBlock, Tabs
 from dcenv.report.scales import linear_scale
 from dcenv.report.study import NOT_JUDGED, SIGNS, TINTS, Case, Row, ends, rate_cell
-from dcenv.report.wording import CONSTRAINTS, HEADLINES, MISSING, change, give_or_take, percent
+from dcenv.report.wording import CONSTRAINTS, HEADLINES, MISSING, change, give_or_take, percent, tuning
 
 
 def scoreboard(case: Case, title: str = "") -> TableBlock:
@@ -49,13 +50,13 @@ def scoreboard(case: Case, title: str = "") -> TableBlock:
 def _rate(row: Row, name: str) -> Cell:
     if name not in judged(row):
         return Cell(percent(row[name]), NOT_JUDGED)
-    return rate_cell(row[name], row[f"{name}_low"], row["epsilon"])
+    return rate_cell(row[name], row[f"{name}_verdict"], row["epsilon"])
 
 
 def _worst_constraint(row: Row) -> Cell:
     if not row.get("worst_rate", 0) > 0:
         return Cell("0%" if "worst_rate" in row else MISSING)
-    cell = rate_cell(row["worst_rate"], row["worst_rate_low"], row["epsilon"])
+    cell = rate_cell(row["worst_rate"], row["worst_rate_verdict"], row["epsilon"])
     text, tone = (cell.text, BROKE) if cell.tone == BROKE else (percent(row["worst_rate"]), "")
     return Cell(text, row["worst_constraint"], f"{tone} wrapped")
 
@@ -86,6 +87,7 @@ def _caveats(case: Case, row: Row) -> str:
     caveats = {
         "hindsight: not ranked": label in study.hindsight,
         "replans during the day": label in study.intraday,
+        tuning(row): bool(tuning(row)),
         "has a commitment of its own": label in study.unbought and label not in study.intraday,
         f"uncovered on {percent(row.get('uncovered', 0))} of days": row.get("uncovered", 0) > 0,
     }

@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from dcenv.evaluation.intervals import rate_interval
-from dcenv.evaluation.summary import judged
+from dcenv.evaluation.verdicts import judged, rate_verdict
 from dcenv.report.blocks import Block, Cell, Chart, Key, Section, TableBlock, Tabs
 from dcenv.report.charts import EPSILON_LINE, Plot
 from dcenv.report.scales import Scale, rate_scale
@@ -66,7 +65,7 @@ def _rolling(case: Case, name: str, rolled: pd.DataFrame, scale: Scale) -> Chart
 
 
 def _calendar(case: Case, name: str, rates: pd.DataFrame) -> TableBlock:
-    dates = pd.DatetimeIndex(rates.index)
+    dates = pd.DatetimeIndex(case.study.results.fleet.calendar_day(rates.index.to_numpy("datetime64[D]")))
     periods = {season: dates.month % 12 // 3 == number for number, season in enumerate(_SEASONS)}
     periods |= {weekday: dates.day_of_week == number for number, weekday in enumerate(_WEEKDAYS)}
     periods = {period: within for period, within in periods.items() if within.any()}
@@ -77,7 +76,7 @@ def _calendar(case: Case, name: str, rates: pd.DataFrame) -> TableBlock:
             return Cell(MISSING)
         if name not in judged(case.rows[label]):
             return Cell(percent(shares.mean()))
-        return rate_cell(shares.mean(), rate_interval(shares)[0], case.epsilon)
+        return rate_cell(shares.mean(), rate_verdict(shares, case.epsilon), case.epsilon)
 
     return TableBlock(
         f"{CONSTRAINTS[name].capitalize()} violations by season and by weekday",

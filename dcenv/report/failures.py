@@ -8,7 +8,7 @@ from functools import partial
 import pandas as pd
 
 from dcenv.evaluation.breakdowns import NO_SITE, slot_hours
-from dcenv.evaluation.summary import judged
+from dcenv.evaluation.verdicts import judged
 from dcenv.model.metrics import METRICS, VIOLATIONS
 from dcenv.report.blocks import Block, Cell, Estimate, Estimates, Section, TableBlock, Tabs
 from dcenv.report.scales import rate_scale

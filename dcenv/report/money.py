@@ -10,7 +10,7 @@ from dcenv.model.metrics import METRICS
 from dcenv.report.blocks import Bar, Bars, Block, Cell, Section, TableBlock, Tabs
 from dcenv.report.palette import SITE_COLOURS, Symbol
 from dcenv.report.study import Case
-from dcenv.report.wording import amount, change, percent
+from dcenv.report.wording import amount, change, percent, tuning
 from dcenv.scenario.series import counted
 
 PRACTICE = "headroom"
@@ -131,7 +131,7 @@ def _findings(case: Case, terms: pd.DataFrame, baselines: list[str]) -> Iterator
         yield f"The largest part of {leader}'s total cost is {name}, at {percent(most / sum(ours))}."
     for label in others:
         gaps = [one - other for one, other in zip(ours, _amounts(terms, label), strict=True)]
-        role = "a fixed margin" if label == PRACTICE else "hindsight"
+        role = (tuning(case.rows[label]) or "a fixed margin") if label == PRACTICE else "hindsight"
         if abs(sum(gaps)) <= _NOTHING:
             yield f"{leader} costs the same as {label} ({role})."
             continue

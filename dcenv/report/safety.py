@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dcenv.evaluation.summary import BORDERLINE, BROKE, KEPT, judged
+from dcenv.evaluation.verdicts import BORDERLINE, BROKE, KEPT, judged
 from dcenv.report.blocks import Point, Scatter, Section
 from dcenv.report.scales import linear_scale, log_scale, rate_scale
 from dcenv.report.study import Case, ends, worst

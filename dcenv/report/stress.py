@@ -2,7 +2,7 @@
 
 import math
 
-from dcenv.evaluation.summary import KEPT
+from dcenv.evaluation.verdicts import KEPT
 from dcenv.report.answer import answer
 from dcenv.report.blocks import Answer, Estimate, Estimates, Section
 from dcenv.report.grids import amount_grid, miss_grid, violation_grid

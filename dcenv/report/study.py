@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from dcenv.evaluation.results import ResultTables
-from dcenv.evaluation.summary import BORDERLINE, BROKE, KEPT, exceeds, judged, paired_differences, split
+from dcenv.evaluation.summary import paired_differences, split
+from dcenv.evaluation.verdicts import BORDERLINE, BROKE, KEPT, judged
 from dcenv.report.blocks import Cell
 from dcenv.report.palette import Symbol, policy_looks
 from dcenv.report.wording import CONSTRAINTS, amount, headlines, money_unit, percent, setting, span
@@ -115,14 +116,10 @@ def ends(row: Row, metric: str) -> tuple[float, float]:
     return row[f"{metric}_low"], row[f"{metric}_high"]
 
 
-def rate_tone(rate: float, low: float, epsilon: float) -> str:
-    return BROKE if exceeds(low, epsilon) else BORDERLINE if exceeds(rate, epsilon) else KEPT
-
-
-def rate_cell(rate: float, low: float, epsilon: float) -> Cell:
+def rate_cell(rate: float, verdict: str, epsilon: float) -> Cell:
     """A violation rate, signed and tinted only where it is above ε."""
-    tone, text = rate_tone(rate, low, epsilon), percent(rate, beside=epsilon)
-    return Cell(text) if tone == KEPT else Cell(f"{SIGNS[tone]} {text}", tone=tone)
+    text = percent(rate, beside=epsilon)
+    return Cell(text) if verdict == KEPT else Cell(f"{SIGNS[verdict]} {text}", tone=verdict)
 
 
 def misses(row: Row) -> str:

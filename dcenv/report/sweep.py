@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from dcenv.evaluation.summary import BORDERLINE, KEPT
+from dcenv.evaluation.verdicts import BORDERLINE, KEPT
 from dcenv.model.arrays import Array
 from dcenv.model.metrics import METRICS
 from dcenv.model.options import SWEEP_AXES

@@ -1,7 +1,7 @@
 """Numbers and lists as a reader would write them."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import pandas as pd
@@ -78,6 +78,22 @@ def setting(value: Any) -> str:
     if pd.api.types.is_scalar(value) and pd.isna(value):
         return "default"
     return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+WIDE_MARGIN = (
+    "So wide a margin means that a fixed one suits this fleet badly, and savings against it are overstated."
+)
+
+
+def tuning(row: Mapping[Any, Any]) -> str:
+    """The one setting of `headroom` or `autoscale` in a summary's row. Savings against them rest on it."""
+    texts = {"headroom": "a margin of {:.0%}", "target": "a target utilization of {:.0%}"}
+    return "".join(text.format(row[note]) for note, text in texts.items() if pd.notna(row.get(note)))
+
+
+def has_a_wide_margin(row: Mapping[Any, Any]) -> bool:
+    """Whether `headroom` set aside more than twice the forecast."""
+    return bool(row.get("headroom", 0) > 1)
 
 
 def listing(names: Iterable[str], most: int = 12) -> str:

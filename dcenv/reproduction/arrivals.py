@@ -17,7 +17,7 @@ def arrival_patterns(scenario: Scenario) -> pd.DataFrame:
     }
     for position, name in enumerate(fleet.classes):
         series["training", name, "GPU-hours an hour"] = traces.training[past, position] / fleet.slot_hours
-    weekdays = pd.DatetimeIndex(traces.dates[past]).day_of_week
+    weekdays = pd.DatetimeIndex(fleet.calendar_day(traces.dates[past])).day_of_week
     rows = []
     for (kind, name, unit), values in series.items():
         for weekday in np.unique(weekdays):

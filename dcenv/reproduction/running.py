@@ -28,7 +28,7 @@ from dcenv.reproduction.tables import FILES, Reproduction
 from dcenv.reproduction.timing import Timing
 from dcenv.reproduction.trials import Trials
 from dcenv.scenario.loading import load_scenario
-from dcenv.tables.writing import check_writable
+from dcenv.tables.writing import check_writable, claimed
 
 log = logging.getLogger("dcenv")
 
@@ -63,18 +63,19 @@ def reproduce(
     if out is not None:
         check_writable(Path(out), FILES, loaded.files)
     journal = Journal(out)
-    tables = study.run(effort, journal)
-    run = describe_run("reproduce", loaded, study.entries, [replace(base, options=parsed)], [])
-    run["scenario"]["day_start_utc"] = loaded.spec.day_start_utc
-    run |= {"parts": list(parts), "quick": quick, "seeds": list(study.seeds), "failures": study.failures}
-    run["timing"] = {
-        name: getattr(effort, name) for name in ("samples", "sites", "timed_days", "solve_limit_s")
-    }
-    result = Reproduction(run | {"seconds": round(time.perf_counter() - start, 1)}, **tables)
-    if out is not None:
-        result.save(out, loaded.files)
-    if not study.failures:
-        journal.clear()
+    with claimed(out):
+        tables = study.run(effort, journal)
+        run = describe_run("reproduce", loaded, study.entries, [replace(base, options=parsed)], [])
+        run["scenario"]["day_start_utc"] = loaded.spec.day_start_utc
+        run |= {"parts": list(parts), "quick": quick, "seeds": list(study.seeds), "failures": study.failures}
+        run["timing"] = {
+            name: getattr(effort, name) for name in ("samples", "sites", "timed_days", "solve_limit_s")
+        }
+        result = Reproduction(run | {"seconds": round(time.perf_counter() - start, 1)}, **tables)
+        if out is not None:
+            result.save(out, loaded.files)
+        if not study.failures:
+            journal.clear()
     return result
 
 

@@ -57,7 +57,7 @@ class Stopwatch:
 
     def fit(self, setup: TaskPayload[RunSetup], policy: TaskPayload[Policy]) -> TaskPayload[Policy]:
         (fitted,) = self._call(0, tasks.fit, setup, policy)
-        return _checked(fitted)
+        return _checked(fitted if isinstance(fitted, PolicyFailure) else fitted[0])
 
     def time(self, setup: TaskPayload[RunSetup], fitted: TaskPayload[Policy]) -> list[dict[str, float]]:
         """The seconds that each test day takes to plan. Raises `Stopped` at the first over the limit."""

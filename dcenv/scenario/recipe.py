@@ -1,10 +1,12 @@
 """A recipe: the pinned files, imports and fleet that `fetch` builds a scenario from. It holds no code."""
 
+import hashlib
 import tomllib
 from datetime import date
 from pathlib import Path
 from typing import Any, Literal, Self
 
+import numpy as np
 import pooch
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
@@ -23,6 +25,7 @@ class PinnedFile(BaseModel):
     sha256: str | None = Field(None, pattern="^[0-9a-f]{64}$")
     rows: int | None = None
     sums: dict[str, float] = {}
+    values_sha256: str | None = Field(None, pattern="^[0-9a-f]{64}$")
     unquote_lines: bool = False
     drop_lines: list[str] = []
     zero_below: dict[str, float] = {}
@@ -39,22 +42,30 @@ class PinnedFile(BaseModel):
     def _is_pinned(self) -> Self:
         if bool(self.sha256) == bool(self.rows or self.sums) or bool(self.rows) != bool(self.sums):
             raise ValueError("pin it either by sha256, or by rows and sums")
+        if self.values_sha256 and not self.sums:
+            raise ValueError("values_sha256 is that of the columns in sums, so it needs them")
         return self
 
     @property
     def pin(self) -> str:
-        return "SHA-256" if self.sha256 else "rows and sums"
+        return "SHA-256" if self.sha256 else "rows and sums" + ", in their order" * bool(self.values_sha256)
 
     def matches(self, path: Path) -> bool:
         if self.sha256:
             return pooch.file_hash(str(path)) == self.sha256
         try:
             table = read_table(path, list(self.sums))
-            sums = {name: table.numbers(table.require(name)).sum() for name in self.sums}
+            columns = {name: table.numbers(table.require(name)) for name in self.sums}
         except InputError:
             return False
-        return len(table) == self.rows and all(
-            abs(sums[name] - total) <= 1e-12 * abs(total) for name, total in self.sums.items()
+        # Sums do not notice values that have changed places.
+        digest = hashlib.sha256(np.array(list(columns.values()), "<f8").tobytes()).hexdigest()
+        return (
+            len(table) == self.rows
+            and all(
+                abs(columns[name].sum() - total) <= 1e-12 * abs(total) for name, total in self.sums.items()
+            )
+            and self.values_sha256 in (None, digest)
         )
 
 

@@ -6,8 +6,10 @@ from pathlib import Path
 from types import FunctionType
 from typing import Any
 
-from numba import njit, types
+from numba import types
 from numba.extending import lower_builtin, type_callable
+
+from dcenv.model.compiling import compiled
 
 # A kernel lives in one of these layers, and can call or read only what they hold.
 _LAYERS = ("model", "sim", "envs")
@@ -28,8 +30,8 @@ def _compile(source: Any, **options: Any) -> Any:
     # an edit elsewhere. The cache goes by this name.
     function.__qualname__ += f"_{_VERSION}"
     # Without reference counting a kernel cannot allocate, and a view of an array costs nothing.
-    options |= {"cache": True, "error_model": "numpy", "_nrt": False, "nogil": True, "no_cfunc_wrapper": True}
-    return njit(**options)(function)
+    options |= {"error_model": "numpy", "_nrt": False, "nogil": True, "no_cfunc_wrapper": True}
+    return compiled(**options)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:

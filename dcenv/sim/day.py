@@ -1,10 +1,13 @@
 """Run a day, from a plan or from a decision as each slot begins."""
 
+import copy
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from dcenv.model.contract import Briefing, Day, Outcome, Plan, SlotBriefing, SlotDecision
+from dcenv.model.contract import Briefing, Day, Outcome, Plan, SlotBriefing, SlotDecision, plain_copy
 from dcenv.model.errors import InputError
 from dcenv.model.fleet import Fleet
 from dcenv.model.hard_limits import check_decision, check_plan
@@ -61,7 +64,8 @@ def _starting(fleet: Fleet, day: Day, start: FleetState | None) -> FleetState:
         raise InputError(f"{fleet.spec.name} has no carry_over, so its days take no state. Leave start out.")
     if start and start.day != day.date:
         raise InputError(f"The state is for {start.day}, and the day is {day.date}.")
-    return start or FleetState.first(fleet, day.date, day.date)
+    start = start or FleetState.first(fleet, day.date, day.date)
+    return replace(start, calendar_shift=fleet.calendar_shift)  # a state made by hand may lack it
 
 
 def operate(
@@ -83,7 +87,9 @@ def operate(
     fleet = briefing.fleet
     check_engine(engine, every_request, shocks, seed, fleet)
     start = _starting(fleet, day, briefing.start)
-    committed_kw = np.array(commitment.bought_kw, float)  # a copy, as `decide` is handed the commitment
+    committed_kw, bands = np.array(commitment.bought_kw, float), copy.deepcopy(commitment.bands)
+    # The simulator keeps the originals, so that nothing `decide` does to what it is given can reach them.
+    briefing, commitment = _apart(briefing), replace(plain_copy(commitment), notes=commitment.notes)
     ledger, operated = Ledger(fleet, day, shocks, start, intraday=True), Plan.empty(fleet)
     operated.backlog_release = np.zeros_like(operated.share) if fleet.past else None
 
@@ -93,8 +99,15 @@ def operate(
         return enter_decision(operated, slot, decision, committed_kw[:, slot])
 
     _run(ledger, ask, engine, seed, every_request)
-    operated.notes, operated.bands = dict(commitment.notes), dict(commitment.bands)
+    operated.notes, operated.bands = dict(commitment.notes), bands
     return ledger.outcome(operated)
+
+
+def _apart(briefing: Briefing) -> Briefing:
+    fleet = briefing.fleet.copy()
+    pasts: dict[str, Any] = {name: getattr(briefing, name) for name in ("history", "unfinished", "future")}
+    pasts = {name: replace(one, fleet=fleet) for name, one in pasts.items() if one is not None}
+    return replace(briefing, fleet=fleet, start=copy.deepcopy(briefing.start), **pasts)
 
 
 def _run(ledger: Ledger, decide: Callable[[int], Decision], engine: str, seed: int, every: bool) -> None:

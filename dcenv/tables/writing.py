@@ -5,10 +5,11 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import pandas as pd
+from filelock import FileLock, Timeout
 
 from dcenv.model.errors import InputError
 
@@ -54,6 +55,40 @@ def check_writable(folder: Path, names: Iterable[str], inputs: Iterable[Path] = 
     if not os.access(nearest, os.W_OK):
         raise InputError(f"Cannot write to {folder}: {nearest} is read-only. Choose another place.")
     refuse_overwrite((folder / name for name in names), inputs)
+
+
+@contextmanager
+def claimed(folder: str | Path | None, wait_s: float = 0) -> Iterator[None]:
+    """Keep other runs out of a folder, where the last to finish would replace what the first wrote.
+
+    The system drops the lock if the process is killed. Without a folder there is nothing to claim.
+    """
+    if folder is None:
+        yield
+        return
+    check_writable(folder := Path(folder), [])
+    new = [path for path in (folder, *folder.parents) if not path.exists()]
+    lock = FileLock(folder / ".in-use")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire(timeout=wait_s)
+    except Timeout:
+        raise InputError(
+            f"Another run is writing to {folder}. Wait for it to end, or choose another folder."
+        ) from None
+    except NotImplementedError:  # some network file systems have no locks
+        pass
+    except OSError as error:
+        raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another folder.") from None
+    try:
+        yield
+    finally:
+        with suppress(OSError):  # before the release, or it could be another run's by then
+            Path(lock.lock_file).unlink()
+        lock.release()
+        with suppress(OSError):
+            for path in new:
+                path.rmdir()
 
 
 @contextmanager

@@ -34,7 +34,7 @@ class Learner:
         self.inference = DemandBounds(*services, epsilon, settings)
         self.training_errors = np.zeros((0, *classes[0]))  # day, class, slot
         self._checksum = _checksum(history, 0)
-        self._lead_days = fleet.spec.lead_days
+        self._lead_days, self._calendar_shift = fleet.spec.lead_days, fleet.calendar_shift
         self._carries_unseen = fleet.spec.carry_over and fleet.spec.lead_slots > 0
         self._seen_slots = fleet.spec.lead_days * fleet.slots - fleet.spec.lead_slots
         self._awaited: list[tuple[list[DayInputs], list[Array], bool, list[Issued]]] = []
@@ -119,17 +119,17 @@ class Learner:
         planned_on: int,
     ) -> list[DayInputs]:
         """`planned_on` is the position among `days` of the one that is under way, if there is a lead time."""
-        by_kind = []
+        by_kind, weekday = [], (day.weekday() + self._calendar_shift) % 7
         for kind, field in zip(self._columns, ("renewable_kw", "training", "inference"), strict=True):
             seen = np.full((len(kind), self._seen_slots), np.nan)
             if days is not None and planned_on >= 0:
                 seen = getattr(days, field)[planned_on, :, : self._seen_slots].copy()
-            under_way = ((day.weekday() - self._lead_days) % 7, seen) if self._seen_slots else None
+            under_way = ((weekday - self._lead_days) % 7, seen) if self._seen_slots else None
             outlook = np.zeros((_widest(kind), len(kind), price.shape[-1]))
             for series, names in enumerate(kind):
                 for column, name in enumerate(names):
                     outlook[column, series] = forecasts[name]
-            by_kind.append(DayInputs(day.weekday(), outlook, price + self._carbon_price * carbon, under_way))
+            by_kind.append(DayInputs(weekday, outlook, price + self._carbon_price * carbon, under_way))
         return by_kind
 
 

@@ -101,8 +101,8 @@ class Mpc(IntradayPolicy):
         scored = np.append(learned["held_out"], dates[unseen])
         scores = np.concatenate([learned["scores"], backtest.scores[unseen]])
         nearest = np.argsort(np.abs(scored - dates[-1]), kind="stable")[:window]
-        working = np.is_busday(scored[nearest].astype("datetime64[D]"))
-        alike = nearest[working == np.is_busday(briefing.day)]
+        working = np.is_busday(briefing.fleet.calendar_day(scored[nearest].astype("datetime64[D]")))
+        alike = nearest[working == np.is_busday(briefing.fleet.calendar_day(briefing.day))]
         if self.by_group and len(alike) >= _GROUP_FACTOR * dcenv.calibration_days_needed(epsilon):
             nearest = alike
         peak = np.maximum(learned["peak"], stack(briefing.history).max(axis=(0, 2)))

@@ -167,6 +167,19 @@ class EnergyBlock:
         curtails = self._curtailed != ABSENT
         self._program.cost[self._curtailed[curtails]] = (self._pay * (sides > 0) - THRIFT)[curtails]
 
+    def keep_choices(self, solution: Solution) -> None:
+        """Hold later linear solves to a whole-number solution's choices, wherever burning power would pay.
+
+        Left free, they would charge while discharging, and `separate` would then choose afresh and worse. The
+        choices are priced and not fixed, so that a slightly different load still has a solution.
+        """
+        program, problem = self._program, self._problem
+        self.take_sides(np.where(self.net_kw(solution) >= 0, 1, -1) * (self._pay > 0))
+        unchosen = np.where(solution[self.charge] >= solution[self.discharge], self.discharge, self.charge)
+        program.cost[unchosen[problem.may_burn & (unchosen != ABSENT)]] += (
+            problem.kwh_penalty * problem.fleet.slot_hours
+        )
+
     def separate(self, solution: Solution) -> bool:
         """Take away any gain from buying while curtailing, or charging while discharging. True if it did."""
         program, problem = self._program, self._problem

@@ -45,7 +45,7 @@ def guess(briefing: Briefing, bands: dict[str, tuple[Array, Array]], expected_tr
         for day in np.flatnonzero(past.dates == np.datetime64(briefing.day) - 6):
             inference = np.maximum(inference, past.inference[day])
         training = _usual_training(briefing, training, expected_training)
-    new_month = bool(start and start.day.day == start.days_in_month)
+    new_month = bool(start and start.day_of_month == start.days_in_month)
     peak_kw, price = _peaks(briefing, start, new_month) if start else np.zeros((2, len(fleet.sites), 1))
     return LookAhead(
         energy_cost=cost[:, :slots],
@@ -68,7 +68,10 @@ def _usual_training(briefing: Briefing, high: Array, expected: Array) -> Array:
     today's plan would then draw that much for free.
     """
     past, weeks = briefing.history, slice(-_USUAL_TRAINING_DAYS, None)
-    alike = np.is_busday(past.dates[weeks]) == np.is_busday(np.datetime64(briefing.day) + 1)
+    working = np.is_busday(
+        briefing.fleet.calendar_day(np.append(past.dates[weeks], np.datetime64(briefing.day) + 1))
+    )
+    alike = working[:-1] == working[-1]
     if not alike.any():
         return high
     most, middle = (np.sum(values, axis=1, keepdims=True) for values in (high, expected))

@@ -122,6 +122,7 @@ def _solve_exactly(problem: Problem) -> tuple[SettledPlan | None, Solution]:
     found = model.solve(problem.settings.time_limit)
     if not len(found.values):
         return None, found
+    model.energy.keep_choices(found)
     demand = model.inference.demand(found)
     instances = np.rint(found[model.inference.instances])
     serving = Serving(*model.inference.load(instances, model.inference.rate(found), demand))

@@ -9,10 +9,9 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 from numba.extending import register_jitable
 
-from dcenv import Array
+from dcenv import Array, compiled
 
 _LOOSE = 3
 """How many of a site's full instances may be traded for a mix that fits the remainder better."""
@@ -92,7 +91,7 @@ def round_slot(
     return best.instances, best.rate
 
 
-@njit(cache=True, **_UNCOUNTED)
+@compiled(**_UNCOUNTED)
 def _attempt(
     configs: Configs,
     room: SiteLimits,

@@ -166,3 +166,18 @@ def test_a_policy_that_refuses_or_fails_leaves_the_others_scored():
 def test_bad_input_is_named(given, message):
     with pytest.raises(InputError, match=message):
         dcenv.benchmark("oracle", **given)
+
+
+@pytest.mark.parametrize("label", ["mpc", "oracle"])
+def test_no_other_policy_takes_the_name_of_a_shipped_score(label):
+    with pytest.raises(InputError, match=f"'{label}' is the name of a shipped score.*my-{label}="):
+        dcenv.benchmark(f"{label}=autoscale", only="operator")
+
+
+def test_other_settings_stand_beside_the_shipped_score(shipped, caplog):
+    result = dcenv.benchmark("autoscale", only="operator", settings={"autoscale": {"target": 0.5}})
+    rows = result.summary.set_index("policy")
+    assert list(rows.loc[["autoscale", "autoscale (shipped)"], "shipped"]) == [False, True]
+    as_shipped = shipped.summary.set_index(["scenario", "policy"])["total_cost"]["operator", "autoscale"]
+    assert rows["total_cost"]["autoscale (shipped)"] == as_shipped != rows["total_cost"]["autoscale"]
+    assert "other settings than its shipped score" in caplog.text

@@ -1,5 +1,7 @@
 import errno
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -7,7 +9,7 @@ import pytest
 from simple_policies import Faulty, Fixed, Follower, numbers, steady
 
 import dcenv
-from dcenv.tables.writing import staged
+from dcenv.tables.writing import claimed, staged
 
 
 @pytest.mark.parametrize(
@@ -140,3 +142,37 @@ def test_an_interrupt_between_two_files_leaves_the_old_ones(tmp_path, monkeypatc
         for name in "ab":
             (scratch / name).write_text("new")
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"a": "old", "b": "old"}
+
+
+@pytest.mark.parametrize(
+    "second",
+    [
+        lambda out: dcenv.compare(steady(), Fixed(), out=out),
+        lambda out: dcenv.plan(steady(), Fixed(), "2024-01-05", out=out),
+        lambda out: dcenv.benchmark(only="operator", out=out),
+        lambda out: dcenv.reproduce("tiny", only="arrivals", out=out),
+    ],
+    ids=["compare", "plan", "benchmark", "reproduce"],
+)
+def test_a_folder_that_a_run_is_writing_to_is_refused_to_another(tmp_path, second):
+    out = tmp_path / "new" / "out"
+    with claimed(out), pytest.raises(dcenv.InputError, match="Another run is writing to"):
+        second(out)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_run_holds_its_folder_from_its_first_day_and_a_killed_one_lets_go(tmp_path):
+    script = (
+        "import dcenv, sys; from simple_policies import *\n"
+        "class Slow(Fixed):\n"
+        "    def fit(self, history, seed): print('fitting', flush=True); sys.stdin.read()\n"
+        "dcenv.compare(steady(), Slow(), out=sys.argv[1])"
+    )
+    command, tests = [sys.executable, "-c", script, tmp_path], Path(__file__).parents[1]
+    with subprocess.Popen(command, cwd=tests, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as first:
+        assert first.stdout.readline().strip() == b"fitting"
+        with pytest.raises(dcenv.InputError, match="Another run"):
+            dcenv.compare(steady(), Fixed(), out=tmp_path)
+        first.kill()
+    dcenv.compare(steady(), Fixed(), out=tmp_path, engine="analytic")
+    assert not list(tmp_path.glob(".*"))

@@ -6,6 +6,8 @@ import pytest
 from pytest import approx
 
 import dcenv
+from dcenv.cli.printing import print_results
+from dcenv.report.page import render
 from policies.autoscale import Autoscale
 from policies.headroom import Headroom
 
@@ -61,3 +63,14 @@ def test_headroom_is_as_large_as_the_price_of_a_shortfall_makes_worthwhile(price
     )
     days = dcenv.compare(scenario, [Headroom(steps=50)], test_days=1, engine="analytic").days
     assert days["headroom"][0] in shares
+
+
+@pytest.mark.parametrize(("share", "warned"), [(0.3, False), (5.0, True)])
+def test_the_report_and_the_terminal_give_the_baselines_settings(share, warned, capsys):
+    scenario = cases.scenario(services=[cases.service()], days=4, inference=50)
+    policies = {"headroom": Headroom(share=share), "autoscale": Autoscale(target=0.8)}
+    results = dcenv.compare(scenario, policies, test_days=2, engine="analytic")
+    print_results(results, "results")
+    for text in (render(results), capsys.readouterr().out):
+        assert f"a margin of {share:.0%}" in text and "a target utilization of 80%" in text
+        assert ("savings against it are overstated" in text) == warned

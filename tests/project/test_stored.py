@@ -1,6 +1,8 @@
 """Files in each released format must keep opening. They are synthetic, and are never written again."""
 
+import inspect
 import json
+import pkgutil
 from datetime import date
 from pathlib import Path
 
@@ -42,3 +44,35 @@ def test_a_state_file_is_taken_up_whole(tmp_path):
     write_state(tmp_path / "again.json", fleet, read_state(stored, fleet, date(2022, 3, 2), None))
     again, given = (json.loads(path.read_text()) for path in (tmp_path / "again.json", stored))
     assert given["waiting"] and {key: again[key] for key in given} == given
+
+
+SIGNATURES = json.loads((STORED.parent / "interface-2" / "signatures.json").read_text())
+"""The second release's arguments: those that go by position, a star, and those that go by keyword."""
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_released_arguments_keep_their_places_and_new_ones_are_keyword_only(name):
+    found = inspect.signature(pkgutil.resolve_name(name)).parameters.values()
+    placed, named = (part.split() for part in SIGNATURES[name].split("*"))
+    by_position = [one.name for one in found if one.kind is one.POSITIONAL_OR_KEYWORD and one.name != "self"]
+    assert by_position == placed
+    assert set(named) <= {one.name for one in found}
+
+
+@pytest.mark.parametrize(
+    ("rest", "expected"),
+    [
+        ([30], {"test_days": 30}),
+        (
+            [30, 2, "shuffle", "analytic"],
+            {"test_days": 30, "test_every": 2, "split": "shuffle", "engine": "analytic"},
+        ),
+        ([None, 2, "shuffle"], {"test_every": 2, "split": "shuffle"}),
+        (["mm1", 30, 2], {"capacity_model": "mm1", "test_days": 30, "test_every": 2}),
+        ([None, 30], {"test_days": 30}),
+        ([None, None, 2, "shuffle"], {"test_every": 2, "split": "shuffle"}),
+    ],
+)
+def test_options_go_by_position_in_the_order_of_either_release(rest, expected):
+    first = (0.2, 1, None, "highs", False, 60.0, 0.5, None, None, None, None)
+    assert dcenv.Options(*first, *rest) == dcenv.Options(epsilon=0.2, seed=1, carbon_price=0.5, **expected)

@@ -192,3 +192,17 @@ def test_training_is_the_logs_gpu_time_within_the_days(shared, measured, name, f
     begins, seconds = log["submit_time"] - pd.Timestamp(start).timestamp(), len(work) * 3600
     within = (begins + log["run_time"]).clip(0, seconds) - begins.clip(0, seconds)
     assert work.sum().item() == pytest.approx(scale * (within @ log["gpu_num"]) / 3600)
+
+
+def test_a_column_in_another_order_does_not_pass_for_the_pinned_file(recipe):
+    digest = hashlib.sha256(np.arange(72.0).astype("<f8").tobytes()).hexdigest()
+    fetch(recipe("rows = 72", f'rows = 72\nvalues_sha256 = "{digest}"'), "first", folder="raw")
+    backwards = "day,hour,n\n" + "".join(f"{hour // 24},{hour % 24},{71 - hour}\n" for hour in range(72))
+    Path("raw/o/r/c/demand/2024.csv").write_text(backwards, "utf-8")
+    with pytest.raises(InputError, match="pinned rows and sums, in their order"):
+        fetch("mine.toml", "second", folder="raw")
+
+
+def test_every_shipped_file_is_pinned_value_by_value():
+    files = [file for name in recipe_files() for file in read_recipe(name).files.values()]
+    assert all(file.sha256 or file.values_sha256 for file in files)

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from cases import config, scenario, service, site, training_class
 from numpy.testing import assert_allclose
+from scipy import optimize
 
-from dcenv import InputError, Settings, check_plan
+from dcenv import InputError, Settings, check_plan, simulate
 from policies.oracle import Oracle
 from policies.scheduling import Start, schedule
 from policies.uncertainty.sets import Box, Ellipsoid, Samples, WassersteinBall
@@ -266,3 +267,25 @@ def test_a_full_cheap_site_is_no_shortfall_while_a_dear_one_has_room(seed):
     plan = planned(case, training=[WassersteinBall(days, 0, 0.2)])
     assert plan.notes["uncovered"] == 0
     assert cost(case, plan) == pytest.approx(24 * (1000 * 0.1 + 500 * 0.2), rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_an_exact_plan_under_negative_prices_is_the_optimum_of_a_plain_program(seed):
+    rng, slots = np.random.default_rng(seed), 24
+    price = rng.normal(0.05, 0.02, slots)
+    price[8:16] = -rng.uniform(0.01, 0.1, 8)
+    battery = {"capacity_kwh": 200, "charge_kw": 80, "discharge_kw": 80, "efficiency": 0.9}
+    case = scenario([site(base_it_kw=100, battery=battery)], slot_minutes=60, price=price)
+    found = simulate(case.fleet, case.day(0), planned(case, exact=True), engine="analytic").metrics
+
+    # Charging, discharging, and a switch between them, for each slot.
+    eye, none, sums = np.eye(slots), np.zeros((slots, slots)), np.tri(slots)
+    room = np.append(np.full(slots - 1, 100.0), 0)
+    rows = [
+        optimize.LinearConstraint(np.hstack([0.9 * sums, -sums / 0.9, none]), -room, room),
+        optimize.LinearConstraint(np.hstack([eye, none, -80 * eye]), ub=0),
+        optimize.LinearConstraint(np.hstack([none, eye, 80 * eye]), ub=80),
+    ]
+    costs, whole = np.concatenate([price, -price, 0 * price]), np.repeat([0, 0, 1], slots)
+    best = optimize.milp(costs, constraints=rows, integrality=whole, options={"mip_rel_gap": 0})
+    assert found["total_cost"] == pytest.approx(best.fun + 100 * price.sum(), abs=0.02)

@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import pytest
 
 from dcenv.sim.compiled import kernel, sources_digest
@@ -20,3 +24,17 @@ def test_a_kernel_that_the_cache_would_not_follow_is_refused():
     stray.__module__ = "dcenv.report.charts"
     with pytest.raises(AssertionError, match="would not follow"):
         kernel(stray)
+
+
+def test_every_kernel_loads_where_no_cache_can_be_written():
+    script = (
+        "import dcenv.sim.day, dcenv.envs.v1.stepping, policies.scheduling.rounding\n"
+        "from dcenv.model.serving.steps import _row\n"
+        "print(_row(2**28 + 5), _row.stats.cache_path)"
+    )
+    # Outside a notebook this locator finds no place, as none does in a read-only container.
+    nowhere = os.environ | {"NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
+    assert subprocess.check_output([sys.executable, "-c", script], env=nowhere, text=True).split() == [
+        "5",
+        "None",
+    ]

@@ -62,7 +62,7 @@ def _features(
         renewable=unstack(fleet, expected)[0] / _site_kw(fleet, rules, scaling),
         share=ahead.merit["share"].T,
     )
-    whole_day = {"weekend": float(ahead.day.weekday() >= 5), "cost_level": level}
+    whole_day = {"weekend": float(fleet.calendar_day(ahead.day).weekday() >= 5), "cost_level": level}
     return whole_day, by_site | _named(fleet.classes, training=training - 1) | {"inference": inference - 1}
 
 

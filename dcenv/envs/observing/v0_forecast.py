@@ -31,7 +31,8 @@ def forecast_day(briefing: Briefing) -> Array:
     if not len(past):
         return np.zeros(past.shape[1:])
 
-    usual = _usual_days(past, np.append(history.dates[-WINDOW_DAYS:], np.datetime64(briefing.day)), sites)
+    dates = np.append(history.dates[-WINDOW_DAYS:], np.datetime64(briefing.day))
+    usual = _usual_days(past, fleet.calendar_day(dates), sites)
     forecast = usual[-1].copy()
     yesterday, usually = past[-1, sites:].sum(axis=1), usual[-2, sites:].sum(axis=1)
     level = np.divide(yesterday, usually, out=np.ones_like(usually), where=usually > 0)

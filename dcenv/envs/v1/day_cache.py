@@ -37,7 +37,7 @@ class DayCache:
     def _ahead(self, day: int) -> Sequence[Array]:
         view, date = (
             DayView(self._pool.recent_briefing(day, lead=True), self._rules),
-            self._pool.scenario.date_of(day),
+            self._pool.fleet.calendar_day(self._pool.scenario.date_of(day)),
         )
         ahead, month = (
             view.ahead(),

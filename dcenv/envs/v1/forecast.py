@@ -39,7 +39,7 @@ def _usual(briefing: Briefing, past: Array) -> Array:
     if not days:
         return np.zeros((count, *past.shape[1:]))
     dates = np.concatenate([*(part.dates for part in known), [np.datetime64(briefing.day)]])[-count:]
-    working = np.is_busday(dates)
+    working = np.is_busday(briefing.fleet.calendar_day(dates))
     usual = np.repeat(past.mean(axis=0)[None], count, axis=0)
     for kind in (False, True):
         if (alike := working[:days] == kind).any():

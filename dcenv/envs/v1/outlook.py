@@ -87,7 +87,7 @@ class DayView:
         for work, delay in enumerate(fleet.max_delay):
             classes["cheapness"][:, work] = _cheapness(cost[fleet.class_allowed[:, work]], delay)
 
-        day, turn = briefing.day, 2 * np.pi * np.arange(fleet.slots) / fleet.slots
+        day, turn = fleet.calendar_day(briefing.day), 2 * np.pi * np.arange(fleet.slots) / fleet.slots
         month_left = (calendar.monthrange(day.year, day.month)[1] - day.day) / 30
         clock = (0, np.sin(turn), np.cos(turn), day.weekday() >= 5, month_left, cost.mean() - 1)
         self._calendar = np.array(np.broadcast_arrays(*clock), float)

@@ -7,9 +7,9 @@ those that wait, and at most the last of them is partway through its prompt.
 import math
 
 import numpy as np
-from numba import njit
 
 from dcenv.model.arrays import Array
+from dcenv.model.compiling import compiled
 
 ARRIVAL, INPUT, OUTPUT, MADE, HELD, FIRST, LAST = range(7)
 """A request's row: its time and lengths, its tokens so far and in the cache, its first and last token."""
@@ -17,7 +17,7 @@ DROPPED = -1
 """In `MADE`."""
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _enter(decoding: Array, count: int, row: int, last_step: int) -> None:
     """Keep the decoding requests sorted, with the next to finish at the end."""
     key, place = last_step << 28 | row, np.uint64(count)
@@ -27,17 +27,17 @@ def _enter(decoding: Array, count: int, row: int, last_step: int) -> None:
     decoding[place] = key
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _row(key: int) -> int:
     return key & (2**28 - 1)
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _last_step(key: int) -> int:
     return key >> 28
 
 
-@njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def run_steps(
     rows: Array,
     clock: float,

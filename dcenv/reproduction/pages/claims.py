@@ -2,7 +2,7 @@
 
 import math
 
-from dcenv.evaluation.summary import BORDERLINE, BROKE, KEPT, exceeds
+from dcenv.evaluation.verdicts import BORDERLINE, BROKE, KEPT, exceeds
 from dcenv.model.metrics import VIOLATIONS
 from dcenv.report.blocks import Answer, Block, Cell, Facts, Section, TableBlock
 from dcenv.report.study import Row

@@ -114,7 +114,7 @@ def _cells(row: Row, metrics: Sequence[str], origin: Row | None) -> Iterator[Cel
         before = origin[metric] if origin and origin is not row else 0
         yield Cell(amount(row[metric]), change(100 * (row[metric] - before) / abs(before)) if before else "")
     for name in CONSTRAINTS:
-        yield rate_cell(row[name], row[f"{name}_low"], row["epsilon"])
+        yield rate_cell(row[name], row[f"{name}_verdict"], row["epsilon"])
     yield Cell(percent(row["uncovered"]))
 
 

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from dcenv.evaluation.summary import BORDERLINE, BROKE
+from dcenv.evaluation.verdicts import BORDERLINE, BROKE
 from dcenv.model.colours import ALARM
 from dcenv.report.blocks import Block, Cell, Chart, Key, Section, TableBlock
 from dcenv.report.charts import Plot

@@ -7,9 +7,9 @@ others', two plans meet the same luck, and a block of draws is a loop that the c
 import math
 
 import numpy as np
-from numba import njit
 
 from dcenv.model.arrays import Array
+from dcenv.model.compiling import compiled
 from dcenv.sim.compiled import each, kernel, rare_kernel
 
 _BLOCK = 256
@@ -108,7 +108,7 @@ def _serve(
     return clock, free_at, (arrived, slow, timed_out, in_system_s)
 
 
-@njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def run_pool(
     backlog_s: Array,
     seed: int,
@@ -143,7 +143,7 @@ def run_pool(
     return tally
 
 
-@njit(cache=True, error_model="numpy")
+@compiled(error_model="numpy")
 def carry_over(backlog_s: Array, before: int, now: int, sampled: int, seed: int, interval: int) -> Array:
     """The backlogs of a sample of `now` instances, from those of a sample of the `before` that ran last.
 
