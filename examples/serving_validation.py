@@ -1,10 +1,11 @@
 """Scores continuous batching on measurements of vLLM that its fit did not see, beside other models.
 
-python examples/serving_validation.py FOLDER
+python examples/serving_validation.py FOLDER...
 
-docs/validation.md says where the folder's four files come from.
+A folder has inference-perf's stage reports, or four tables. docs/validation.md says where they are from.
 """
 
+import json
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -16,6 +17,8 @@ from scipy.optimize import least_squares
 import dcenv
 
 SWEEP_LIMITS = {"max_batch": 1024, "max_batch_tokens": 8192, "kv_tokens": 420_000}
+STAGES = "stage_*_lifecycle_metrics.json"
+STAGE_LIMITS = SWEEP_LIMITS | {"max_batch": 128}
 BURST_LIMITS = {"rtx4090": (256, 2048, 41_408), "rtxpro6000": (128, 2048, 585_000)}
 
 
@@ -92,6 +95,35 @@ def top_rate(folder):
     return pd.Series(errors).quantile([0, 0.5, 1]).to_frame("rate")
 
 
+def stages(folder):
+    """inference-perf's reports, those of stages that kept up with their rate, and the others' mean rate."""
+    files, kept_up, rates = sorted(folder.rglob(STAGES)), [], []
+    for file in files:
+        report = json.loads(file.read_text("utf-8"))
+        load = report["load_summary"]
+        if load["achieved_rate"] > 0.95 * load["requested_rate"]:
+            kept_up.append(file)
+        else:
+            rates.append(report["successes"]["throughput"]["requests_per_sec"])
+    return files, kept_up, np.mean(rates)
+
+
+def poisson(folder):
+    """The error on Poisson stages that a fit did not see, and in its top rate against the overloaded ones."""
+    files, kept_up, measured_rate = stages(folder)
+    fits = {"all stages": files, "Poisson stages": kept_up}
+    fits = {name: dcenv.fit_serving(some, **STAGE_LIMITS) for name, some in fits.items()}
+    rows = {}
+    for name, fit in fits.items():
+        points = fit.points[fit.points.ttft_s.isin(fits["Poisson stages"].points.ttft_s)]
+        errors = {time: off(points[f"held_out_{time}"], points[time]) for time in ("ttft_s", "tbt_s")}
+        lengths = points[["input_tokens", "output_tokens"]].median()
+        served = fit.serve(pd.DataFrame({"arrival_s": np.zeros(20_000), **lengths}))
+        rows[name] = pd.DataFrame(errors).agg(["median", "max"]).unstack()
+        rows[name]["top rate", ""] = len(served) / served.response_s.max() / measured_rate - 1
+    return pd.DataFrame(rows).T
+
+
 def with_tbt(requests, ttft_s, response_s):
     return np.column_stack([ttft_s, (response_s - ttft_s) / (requests.output_tokens - 1)])
 
@@ -139,17 +171,27 @@ def power(folder):
     return pd.DataFrame(errors).T
 
 
-def main(folder):
-    tables = {
+def scores(folder):
+    if not (folder / "llama-8b-sweeps.csv").exists():
+        if not any(folder.rglob(STAGES)):
+            sys.exit(f"{folder} has neither llama-8b-sweeps.csv nor {STAGES}.")
+        return {
+            "Poisson loads: the error on stages that were held out, by what was fitted to": poisson(folder)
+        }
+    return {
         "Steady loads: quantiles of the error on 8 shapes, fitted to the other 8": sweep(folder),
         "The same, with the halves swapped": sweep(folder, swapped=True),
         "Top rate: quantiles of the error": top_rate(folder),
         "Bursts: error in the mean": pd.concat({gpu: burst(folder, gpu) for gpu in BURST_LIMITS}),
         "Power": power(folder),
     }
-    for title, table in tables.items():
-        print(f"\n{title}\n{table.to_string(float_format='{:.1%}'.format, na_rep='')}")
+
+
+def main(*folders):
+    for folder in folders:
+        for title, table in scores(folder).items():
+            print(f"\n{title}\n{table.to_string(float_format='{:.1%}'.format, na_rep='')}")
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1])) if len(sys.argv) == 2 else sys.exit(__doc__)
+    main(*map(Path, sys.argv[1:])) if len(sys.argv) > 1 else sys.exit(__doc__)

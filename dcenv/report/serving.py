@@ -28,8 +28,8 @@ _MOST_POINTS = 400
 def fit_page(fit: ServingFit, title: str, warnings: Sequence[str]) -> str:
     points = fit.points[:: len(fit.points) // _MOST_POINTS + 1]
     lead = (
-        "A point is a steady load or a single request. The profile was fitted to all of them. Further fits "
-        "each saw only half, and predicted the rest."
+        "A point is the mean of a run, or a single request. The profile was fitted to all of them. Further "
+        "fits each saw only half, and predicted the rest."
     )
     sections = [
         Section("Fit against measurement", lead, [_chart(points, name) for name in _TIMES]),

@@ -1,4 +1,4 @@
-"""Fits to synthetic runs of a known server, in each form of file, and to measurements of vLLM."""
+"""Fits to synthetic runs of a known server, and to measurements of vLLM."""
 
 import json
 import math
@@ -11,9 +11,9 @@ import pandas as pd
 import pytest
 
 import dcenv
-from dcenv.model.spec import ServingProfile
-from dcenv.scenario.serving.measurements import SteadyLoad
-from dcenv.scenario.serving.results_files import read_measurements
+from dcenv.model.serving.capacity import flood
+from dcenv.model.serving.instance import Instance
+from dcenv.model.spec import ServingProfile, TokenLengths
 
 ROOT = Path(__file__).resolve().parents[2]
 DATA = ROOT.parent / "shared/data/serving"
@@ -108,49 +108,50 @@ def test_bad_measurements_are_refused(change, message):
         dcenv.fit_serving(run(1, 50, 10, 5).assign(**change), **LIMITS)
 
 
-def read(tmp_path, *results):
-    (path := tmp_path / "results.json").write_text("\n".join(map(json.dumps, results)))
-    return read_measurements([path])
+def benchmarked(server, clients, prompt, count):
+    """What `vllm bench serve` saves of a closed loop."""
+    served = Instance(server).serve(np.zeros(count), np.tile([prompt, 50.0], (count, 1)), clients=clients)
+    result = {"request_rate": "inf", "max_concurrency": clients, "completed": count}
+    result |= {"total_input_tokens": prompt * count, "total_output_tokens": 50 * count}
+    return result | {"mean_ttft_ms": 1000 * served.ttft_s.mean(), "mean_tpot_ms": 1000 * served.tbt_s.mean()}
 
 
-VLLM = {"num_prompts": 2, "completed": 2, "total_input_tokens": 200, "total_output_tokens": 6}
-VLLM |= {"request_rate": 4.0, "burstiness": 1.0, "max_concurrency": None}
-VLLM |= {"mean_ttft_ms": 50.0, "mean_tpot_ms": 10.0, "mean_itl_ms": 11.0}
+@pytest.mark.parametrize(
+    ("limits", "clients", "taken"),
+    [
+        ((1024, 8192), 600, (1024, 8192)),
+        ((256, 2048), 600, (256, 2048)),
+        ((128, 2048), 600, (128, 2048)),
+        ((1024, 8192), 4, (128, 2048)),  # no run comes near a limit, so the least is promised
+    ],
+)
+def test_limits_that_are_not_given_are_tried_and_said_first(tmp_path, limits, clients, taken):
+    server = ServingProfile(**TIMES, max_batch=limits[0], max_batch_tokens=limits[1], kv_tokens=450_000)
+    runs = [benchmarked(server, count, prompt, 3 * count) for count in (1, clients) for prompt in (50, 300)]
+    (path := tmp_path / "results.json").write_text(json.dumps([*runs, runs[0] | {"failed": 3}]))
+    fit = dcenv.fit_serving(path)
+    assert (fit.profile.max_batch, fit.profile.max_batch_tokens) == taken
+    assert fit.warnings[0] == fit.assumed and fit.assumed.count("mean error") == 3
+    assert dcenv.fit_serving(path, 77).profile.max_batch == 77
+    assert not dcenv.fit_serving(path, *limits, 450_000).assumed
 
 
-def test_results_of_vllm_bench_serve(tmp_path):
-    detailed = {"start_times": [900.0, 900.5], "input_lens": [80, 120], "output_lens": [2, 4]}
-    detailed |= {"ttfts": [0.04, 0.06], "itls": [[0.01], [0.01, 0.02]], "request_rate": "inf"}
-    unusable = [
-        VLLM | {"request_rate": "inf"},
-        VLLM | {"completed": 1},
-        VLLM | {"request_rate": 99, "max_concurrency": 4},
-    ]
-    found = read(tmp_path, VLLM, VLLM | {"burstiness": 0.25}, VLLM | detailed, *unusable)
-    assert found.loads == [SteadyLoad(4, 100, 3, 0.05, 0.01, 1, 2), SteadyLoad(4, 100, 3, 0.05, 0.01, 4, 2)]
-    assert found.logs[0].response_s == pytest.approx([0.05, 0.09])
-    assert len(found.notes) == 3
-    with pytest.raises(dcenv.InputError, match="has no 'completed'"):
-        read(tmp_path, {"total_input_tokens": 1})
+def test_a_closed_loop_that_the_fit_outruns_is_warned_of(tmp_path):
+    runs = [benchmarked(TRUTH.profile, count, 300, 60) for count in (1, 2, 4, 8, 12, 16, 20)]
+    (path := tmp_path / "results.json").write_text(json.dumps(runs))
+    assert not any("than the server was" in text for text in dcenv.fit_serving(path, **LIMITS).warnings)
+    runs[-1]["mean_tpot_ms"] *= 2
+    path.write_text(json.dumps(runs))
+    assert any("faster than the server was" in text for text in dcenv.fit_serving(path, **LIMITS).warnings)
 
 
-@pytest.mark.parametrize(("settings", "start"), [("config", "request_start_time"), ("args", "start_time")])
-def test_results_of_guidellm(tmp_path, settings, start):
-    means = {"prompt_token_count": 100, "output_token_count": 3, "requests_per_second": 2}
-    means |= {"time_to_first_token_ms": 50, "inter_token_latency_ms": 10, "time_per_output_token_ms": 23}
-    metrics = {name: {"successful": {"mean": mean}, "total": {"mean": 0}} for name, mean in means.items()}
-    totals = {"request_totals": {"successful": 1, "errored": 0, "incomplete": 1}}
-    request = {start: 5.0, "prompt_tokens": 90, "output_tokens": 4, "time_to_first_token_ms": 40}
-    requests = {"successful": [request | {"request_latency": 0.1}], "incomplete": [{start: 5.05}]}
-    body = {"metrics": metrics | totals} if settings == "config" else {"metrics": metrics, **totals}
-    kinds = ("constant", "poisson", "throughput", "concurrent")
-    runs = [
-        {settings: {"strategy": {"type_": kind, "rate": 4}}, "requests": requests, **body} for kind in kinds
-    ]
-    found = read(tmp_path, {"benchmarks": runs})
-    assert found.loads == [SteadyLoad(4, 100, 3, 0.05, 0.01, 0), SteadyLoad(4, 100, 3, 0.05, 0.01, 1)]
-    np.testing.assert_array_equal(found.logs[0].ttft_s, [0.04, np.nan])
-    assert len(found.notes) == 1
+def test_a_measured_poisson_sweep(shared):
+    script = runpy.run_path(str(ROOT / "examples/serving_validation.py"))
+    errors = script["poisson"](folder := shared / "data/raw/kubernetes-sigs/inference-perf")
+    assert (errors["top rate"].abs() < 0.1).all()
+    assert (errors["ttft_s", "median"] < 0.18).all() and (errors["tbt_s", "median"] < 0.12).all()
+    fit = dcenv.fit_serving(script["stages"](folder)[0])  # with nothing said of the server
+    assert flood(fit.profile, TokenLengths(input=204, output=62)).rate == pytest.approx(102, rel=0.1)
 
 
 @pytest.mark.skipif(not DATA.is_dir(), reason="the measurements of vLLM belong to others, and are not here")

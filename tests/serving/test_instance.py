@@ -90,3 +90,29 @@ def test_blocks_and_a_moved_clock_change_nothing():
         for name in ("ttft_s", "response_s"):
             found = np.concatenate([getattr(part, name) for part in parts])
             assert_allclose(np.sort(found), np.sort(getattr(whole, name)), 1e-7, err_msg=seed)
+
+
+def test_a_client_sends_its_next_request_when_it_has_heard_of_the_last():
+    served = Instance(profile(first_token_s=0.5)).serve(
+        np.array([0, 0, 0, 9.0]), np.full((4, 2), 3.0), clients=2
+    )
+    # The first two end after 3 steps, and are heard of at 3.5. The last is not due before 9.
+    assert_allclose([served.arrival_s, served.response_s], [[0, 0, 3.5, 9], [3.5] * 4])
+
+
+def test_a_closed_loop_is_served_as_its_arrivals_would_be_and_keeps_to_its_clients():
+    for seed in range(60):
+        of, _, due_s, lengths = random_case(seed)
+        of, clients = of.model_copy(update={"prompt_token_s": 0.0}), 1 + seed % 7
+        served = Instance(of).serve(due_s, lengths := lengths.clip(max=35), clients=clients)
+        plain = StepwiseInstance(of).serve(served.arrival_s, lengths)
+        assert_allclose([served.ttft_s, served.response_s], plain, 1e-7, err_msg=seed)
+        free_s = np.r_[np.zeros(clients), np.sort(served.arrival_s + served.response_s)[:-clients]]
+        assert_allclose(served.arrival_s, np.maximum(due_s, free_s), 1e-9, err_msg=seed)
+
+
+def test_a_dropped_request_frees_its_client():
+    served = Instance(profile(kv_tokens=5)).serve(
+        np.zeros(3), np.array([[9, 9], [9, 9], [1, 2.0]]), clients=1
+    )
+    assert_allclose(served.response_s, [np.nan, np.nan, 2])

@@ -31,16 +31,21 @@ class Instance:
     steps: int = 0
     busy_s: float = 0.0
 
-    def serve(self, arrival_s: Array, lengths: Array, until: float = math.inf) -> Served:
-        """Take all further requests up to `until`, in order, with their tokens in and out, and run to it."""
+    def serve(self, arrival_s: Array, lengths: Array, until: float = math.inf, *, clients: int = 0) -> Served:
+        """Take all further requests up to `until`, in order, with their tokens in and out, and run to it.
+
+        With `clients`, a request is sent only when fewer than so many are under way, and its times count from
+        then. That is for a whole run, with no `until`.
+        """
         profile, before = self.profile, len(self.unfinished)
         rows = np.zeros((before + len(arrival_s), LAST + 1))
         rows[:before] = self.unfinished
         rows[before:, ARRIVAL], rows[before:, INPUT], rows[before:, OUTPUT] = arrival_s, *lengths.T
         costs = (profile.step_s, profile.token_s, profile.sequence_s, profile.context_s)
         limits = (profile.max_batch, profile.max_batch_tokens, profile.kv_tokens)
+        senders = (clients or len(rows), (float(profile.first_token_s), float(profile.prompt_token_s)))
         self.clock, steps, busy_s = run_steps(
-            rows, float(self.clock), float(until), costs, limits, float(self.timeout_s)
+            rows, float(self.clock), float(until), costs, limits, float(self.timeout_s), *senders
         )
         self.steps, self.busy_s = self.steps + steps, self.busy_s + busy_s
         ended = (rows[:, MADE] == rows[:, OUTPUT]) | (rows[:, MADE] == DROPPED)

@@ -37,6 +37,15 @@ def _last_step(key: int) -> int:
     return key >> 28
 
 
+@compiled(inline="always")
+def _send(rows: Array, sent: int, time: float) -> int:
+    """A client is free at `time`, and sends the next request once that is due. Returns how many are sent."""
+    if sent == len(rows):
+        return sent
+    rows[sent, ARRIVAL] = max(rows[sent, ARRIVAL], rows[sent - 1, ARRIVAL], time)
+    return sent + 1
+
+
 @compiled(error_model="numpy")
 def run_steps(
     rows: Array,
@@ -45,17 +54,23 @@ def run_steps(
     costs: tuple[float, float, float, float],
     limits: tuple[int, int, int],
     timeout_s: float,
+    clients: int,
+    outside: tuple[float, float],
 ) -> tuple[float, int, float]:
     """Run the steps that start before `until`, on unfinished requests in order of arrival, which it updates.
 
     `costs` are the seconds of a step, and for each token, sequence and token of context in it. `limits` are
     on sequences, tokens a step and tokens in the cache. Returns the clock, the steps, and their seconds.
+
+    Each of the `clients` has one request under way at most, so later requests may arrive late. A client hears
+    of an end after the seconds `outside` the steps: for a request, and for each token of its prompt.
     """
     step_s, token_s, sequence_s, context_s = costs
     max_batch, max_tokens, kv_tokens = limits
     room = min(max_batch, len(rows))
     decoding, prefilled = np.empty(room, np.int64), np.empty(room, np.int64)
     count, reading, head, used, step, busy_s = 0, -1, 0, 0, 0, 0.0
+    sent = min(clients, len(rows))
     while head < len(rows) and rows[head, HELD] > 0:
         used += int(rows[head, HELD])
         if rows[head, MADE] > 0 and rows[head, HELD] == rows[head, INPUT] + rows[head, MADE] - 1:
@@ -89,7 +104,7 @@ def run_steps(
         tokens, sequences, ready, next_change = count, count, 0, until
         while tokens < max_tokens:
             if reading < 0:
-                if evicted or sequences == max_batch or head == len(rows):
+                if evicted or sequences == max_batch or head == sent:
                     break
                 arrival, made = rows[head, ARRIVAL], rows[head, MADE]
                 if made == DROPPED or made == rows[head, OUTPUT]:
@@ -100,7 +115,7 @@ def run_steps(
                     break
                 too_long = rows[head, INPUT] + rows[head, OUTPUT] - 1 > kv_tokens
                 if too_long or (made == 0 and clock - arrival > timeout_s):
-                    rows[head, MADE] = DROPPED
+                    rows[head, MADE], sent = DROPPED, _send(rows, sent, clock)
                     continue
                 if used + rows[head, INPUT] + made > kv_tokens:
                     if made == 0:
@@ -144,6 +159,8 @@ def run_steps(
             row = _row(decoding[count])
             rows[row, MADE], rows[row, HELD], rows[row, LAST] = rows[row, OUTPUT], 0, clock
             used -= int(rows[row, INPUT] + rows[row, OUTPUT] - 1)
+            if sent < len(rows):
+                sent = _send(rows, sent, clock + outside[0] + outside[1] * rows[row, INPUT])
 
     for place in range(count):
         row = _row(decoding[place])

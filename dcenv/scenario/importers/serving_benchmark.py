@@ -19,9 +19,9 @@ from dcenv.scenario.importers.job import Job
 from dcenv.scenario.importers.merging import editable, extended, named_once
 from dcenv.scenario.series import counted, listed
 from dcenv.scenario.serving.configs import config_of, service_doubts
-from dcenv.scenario.serving.fitting import DEFAULT_LIMITS, ServingFit, fit_profile
+from dcenv.scenario.serving.fitting import ServingFit, fit_profile
 from dcenv.scenario.serving.lengths import LengthSample
-from dcenv.scenario.serving.measurements import LENGTHS, Measurements
+from dcenv.scenario.serving.measurements import LENGTHS, LIMITS, Measurements
 from dcenv.scenario.serving.results_files import read_measurements
 from dcenv.scenario.serving.spec_edits import with_config, with_tokens
 from dcenv.scenario.spec_file import read_spec
@@ -47,7 +47,8 @@ def import_benchmark(
     refuse_overwrite([page, path], job.files)
 
     found = read_measurements(job.files, job.hints(), partial(filtered, job) if options.where else None)
-    fit = fit_profile(found, _limits(job), ", ".join(map(str, job.files)))
+    limits = options.model_dump(include=set(LIMITS), exclude_none=True)
+    fit = fit_profile(found, limits, ", ".join(map(str, job.files)), flag)
     _note_fit(job, found, fit)
     tokens = service.tokens or _measured_lengths(job, service, found, fit)
     config, assumed = config_of(fit.profile, tokens, options, old)
@@ -65,7 +66,7 @@ def import_benchmark(
             raise InputError(
                 f"{path} changed during this import, and was left as it is. Run the import again."
             )
-    job.notes += [*assumed, *(f"Warning: {warning}" for warning in warnings)]
+    job.notes += [*assumed, *(f"Warning: {warning}" for warning in warnings if warning != fit.assumed)]
     job.note(
         f"Wrote the config {label!r} of {service.name!r} to {path}. An instance serves up to {config.rate:g} "
         f"requests a second, and {config_capacity(spec, service, config):.4g} within the SLO."
@@ -101,15 +102,11 @@ def _replaced(job: Job, service: InferenceService) -> tuple[str, ServingConfig |
     return label, old
 
 
-def _limits(job: Job) -> dict[str, int]:
-    given = job.options.model_dump(include=set(DEFAULT_LIMITS), exclude_none=True)
-    if assumed := [f"{flag(name)} {value}" for name, value in DEFAULT_LIMITS.items() if name not in given]:
-        job.note(f"Assumed {' '.join(assumed)}. Give the server's own limits: its capacity depends on them.")
-    return DEFAULT_LIMITS | given
-
-
 def _note_fit(job: Job, found: Measurements, fit: ServingFit) -> None:
-    counts = {"steady load": len(found.loads), "request": sum(len(log.arrival_s) for log in found.logs)}
+    if fit.assumed:
+        job.notes.insert(0, f"Warning: {fit.assumed}")
+    closed, requests = sum(load.closed for load in found.loads), sum(len(log.arrival_s) for log in found.logs)
+    counts = {"steady load": len(found.loads) - closed, "closed loop": closed, "request": requests}
     job.note(f"Fitted to {' and '.join(counted(count, what) for what, count in counts.items() if count)}.")
     labels = ("time to first token", "time between tokens")
     for label, (count, median, p90) in zip(labels, fit.errors.to_numpy(), strict=True):

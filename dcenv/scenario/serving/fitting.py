@@ -1,7 +1,8 @@
 """Fits a profile's times to measured runs, by replaying them."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,11 +12,23 @@ from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError
 from dcenv.model.serving.instance import Instance
 from dcenv.model.spec import ServingProfile
-from dcenv.scenario.serving.measurements import LENGTHS, Measurements, SteadyLoad, frame_table, requests_of
+from dcenv.scenario.serving.measurements import (
+    LENGTHS,
+    LIMITS,
+    Measurements,
+    SteadyLoad,
+    frame_table,
+    requests_of,
+)
 from dcenv.scenario.serving.replaying import Replay, replay_of_load, replay_of_log
 
 TIMES = ("step_s", "token_s", "sequence_s", "context_s", "first_token_s", "prompt_token_s")
-DEFAULT_LIMITS = {"max_batch": 128, "max_batch_tokens": 2048, "kv_tokens": 450_000}
+_GUESSES = {
+    "a small batch": (128, 2048, 450_000),
+    "vLLM's default on an A100 or a smaller GPU": (256, 2048, 450_000),
+    "vLLM's default on an H100 or a larger GPU": (1024, 8192, 450_000),
+}
+"""Limits to try where the server's are not known, from the one that promises least."""
 _USUAL = np.array([1, 3e-3, 3e-3, 1e-5, 2, 1e-3])
 """Their usual sizes, as multiples of the shortest time between tokens."""
 _PULL = np.array([0.003, 0.003, 0.05, 0.003, 0.003, 0.05])
@@ -45,6 +58,8 @@ class ServingFit:
     `held_out_*` from a second fit that did not see it."""
     warnings: tuple[str, ...]
     """What was left out, and what the data cannot fix."""
+    assumed: str = field(default="", kw_only=True)
+    """Which limits were not given, and how well each guess at them fits. It is also the first warning."""
 
     @property
     def errors(self) -> pd.DataFrame:
@@ -148,7 +163,8 @@ class _Problem:
         """By Little's law a step holds what arrives during it, which makes each mean linear in the times."""
         rows = []
         for load in self.loads:
-            prompt, output, arriving = load.input_tokens, load.output_tokens, load.rate * load.tbt_s
+            prompt, output = load.input_tokens, load.output_tokens
+            arriving = (load.achieved or load.rate) * load.tbt_s
             step = np.array([1, prompt + output, 0, output * (prompt + output / 2), 0, 0])
             rows.append(step * [1, arriving, 0, arriving, 0, 0] / load.tbt_s)
             if load.ttft_s < 20 * load.tbt_s * (1 + prompt / 1000):  # else it is mostly queueing
@@ -205,14 +221,79 @@ def _halves(loads: list[SteadyLoad]) -> list[int]:
     prompts, outputs = (classes([getattr(one, name) for one in loads]) for name in LENGTHS)
     halves = (prompts + outputs) % 2
     if min(len(set(zip(prompts[halves == h], outputs[halves == h], strict=True))) for h in (0, 1)) < 4:
-        halves = np.argsort(np.lexsort((np.array([one.rate for one in loads]), outputs, prompts))) % 2
+        clients, rates = np.reshape([(one.clients or np.inf, one.rate) for one in loads], (-1, 2)).T
+        halves = np.argsort(np.lexsort((clients, rates, outputs, prompts))) % 2
     return halves.tolist()
 
 
-def fit_profile(found: Measurements, server: dict[str, int], source: str) -> ServingFit:
-    """`server` has the profile's three limits."""
-    limits = ServingProfile.model_validate(dict.fromkeys(TIMES, 1.0) | server)
-    loads = sorted(found.loads, key=lambda one: (one.input_tokens, one.output_tokens, one.rate))
+def _pace_doubts(loads: list[SteadyLoad], predicted: Array) -> Iterator[str]:
+    """The fit gives way to other measurements, though the fullest closed loop says most of the top rate."""
+    loops = [
+        (load, load.ttft_s + load.tbt_s * gaps, ttft_s + tbt_s * gaps)
+        for load, (ttft_s, tbt_s) in zip(loads, predicted, strict=False)
+        if load.rate == np.inf and (gaps := load.output_tokens - 1) and np.isfinite(load.ttft_s + load.tbt_s)
+    ]
+    if loops:
+        _, measured_s, fitted_s = max(loops, key=lambda one: (one[0].achieved or 0) * one[1])
+        if abs(off := measured_s / fitted_s - 1) > _NOISE:
+            yield (
+                f"In the closed loop with the most requests under way, the fit is {abs(off):.0%} "
+                f"{'faster' if off > 0 else 'slower'} than the server was. Its top rate may be as far off."
+            )
+
+
+class _Trial(NamedTuple):
+    """The best times under one guess at the limits."""
+
+    guess: str
+    problem: _Problem
+    point: Array
+
+    @property
+    def error(self) -> float:
+        errors = np.abs(self.problem.errors(self.point))
+        return float(np.expm1(np.average(errors, weights=self.problem.weights**2)))
+
+
+def _guesses(known: dict[str, int]) -> dict[ServingProfile, str]:
+    """The different limits that agree with those that are known."""
+    times = dict.fromkeys(TIMES, 1.0)
+    return {
+        ServingProfile.model_validate(times | dict(zip(LIMITS, values, strict=True)) | known): guess
+        for guess, values in _GUESSES.items()
+    }
+
+
+def _best(trials: list[_Trial]) -> _Trial:
+    """The first whose error is within a tenth, and half a point, of the least."""
+    bar = 1.1 * min(one.error for one in trials) + 0.005
+    return next(one for one in trials if one.error <= bar)
+
+
+def _assumed(trials: list[_Trial], best: _Trial, missing: list[str], named: Callable[[str], str]) -> str:
+    def values(trial: _Trial, names: list[str]) -> str:
+        return ", ".join(f"{named(name)} {getattr(trial.problem.limits, name)}" for name in names)
+
+    lines = [
+        f"The server's limits were not all given, and its capacity depends on them. Assumed "
+        f"{values(best, missing)}: give its own."
+    ]
+    if len(trials) > 1:
+        lines[0] += " Of these, the smallest was taken that no other fits clearly better:"
+        for trial in trials:
+            limits = values(trial, [name for name in missing if name != "kv_tokens"])
+            lines.append(
+                f"  {limits} ({trial.guess}): mean error {trial.error:.1%}{', taken' * (trial is best)}."
+            )
+    return "\n".join(lines)
+
+
+def fit_profile(
+    found: Measurements, server: dict[str, int], source: str, named: Callable[[str], str] = str
+) -> ServingFit:
+    """`server` has those of the three limits that were given. `named` spells one as the user gives it."""
+    known = found.limits | server
+    loads = sorted(found.loads, key=lambda one: (one.input_tokens, one.output_tokens, one.rate, one.clients))
     replays = [*map(replay_of_load, loads), *map(replay_of_log, found.logs)]
     if not _has_both(replays):
         raise InputError(
@@ -222,17 +303,24 @@ def fit_profile(found: Measurements, server: dict[str, int], source: str) -> Ser
         )
     shapes = np.reshape([(one.input_tokens, one.output_tokens) for one in loads], (-1, 2))
     lengths = np.vstack([shapes, *(one.lengths for one in replays[len(loads) :])])
-    _check_room(lengths, limits.kv_tokens)
-    problem = _Problem(replays, loads, limits)
-    best = problem.solve()
+    trials = []
+    for limits, guess in _guesses(known).items():
+        _check_room(lengths, limits.kv_tokens)
+        trials.append(_Trial(guess, problem := _Problem(replays, loads, limits), problem.solve()))
+    _, problem, best = taken = _best(trials)
+    missing = [name for name in LIMITS if name not in known]
+    assumed = _assumed(trials, taken, missing, named) if missing else ""
     timed = problem.known.any(axis=1)
     ends = np.rint([lengths[timed].min(axis=0), lengths[timed].max(axis=0)]).astype(int).T.tolist()
     ranges = {"measured_input": tuple(ends[0]), "measured_output": tuple(ends[1])}
     profile = problem.profile(best).model_copy(update=ranges)
-    times = [problem.measured, _predicted(replays, profile), _held_out(replays, loads, limits)]
+    times = [problem.measured, _predicted(replays, profile), _held_out(replays, loads, problem.limits)]
     names = [f"{kind}{time}" for kind in ("", "fitted_", "held_out_") for time in ("ttft_s", "tbt_s")]
     points = pd.DataFrame(np.hstack([lengths, *times]), columns=[*LENGTHS, *names])
-    warnings = [*found.notes, *problem.doubts(best)]
+    warnings = [assumed] if assumed else []
+    if stated := [f"{named(name)} {value}" for name, value in found.limits.items() if name not in server]:
+        warnings.append(f"Took the server's limits from its results: {', '.join(stated)}.")
+    warnings += [*found.notes, *problem.doubts(best), *_pace_doubts(loads, times[1])]
     if (wrong := np.mean(np.abs(problem.errors(best)) > np.log(1.5))) > 0.15:
         warnings.append(
             f"The fit misses {wrong:.0%} of the measurements by more than half. Check that max_batch, "
@@ -242,4 +330,4 @@ def fit_profile(found: Measurements, server: dict[str, int], source: str) -> Ser
         warnings.append(
             f"A step takes {profile.step_s:.3g} s. The times look like ms, and must be in seconds."
         )
-    return ServingFit(profile, points[timed].reset_index(drop=True), tuple(warnings))
+    return ServingFit(profile, points[timed].reset_index(drop=True), tuple(warnings), assumed=assumed)

@@ -1,7 +1,8 @@
 """Measured runs of one instance, and the plain tables that hold them."""
 
+import math
 import re
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -14,15 +15,21 @@ from dcenv.scenario.series import counted
 from dcenv.tables import Hints, Source, Table, read_table, table_of
 
 LENGTHS = ("input_tokens", "output_tokens")
+LIMITS = ("max_batch", "max_batch_tokens", "kv_tokens")
+COLUMNS = (
+    "Single requests need arrival_s, input_tokens, output_tokens, ttft_s and response_s. Steady loads need "
+    "rate, input_tokens, output_tokens, ttft_s and tbt_s."
+)
 MOST_LOADS = 2_000
 MOST_REQUESTS = 200_000
 
 
 @dataclass(frozen=True)
 class SteadyLoad:
-    """Means at one rate. A time that was not measured is NaN."""
+    """The means of one run. A time that was not measured is NaN."""
 
     rate: float
+    """At which requests fall due. It is infinite where they all do at the start."""
     input_tokens: float
     output_tokens: float
     ttft_s: float
@@ -30,7 +37,22 @@ class SteadyLoad:
     gap_scv: float = 1.0
     """The squared coefficient of variation of gaps: 1 for Poisson arrivals, and 0 for even ones."""
     requests: int | None = None
-    """Where known: the means are of so many requests, on an instance that started empty and ran dry."""
+    """Where known: the means are of so many requests, on an instance that started empty."""
+    _: KW_ONLY
+    clients: int = 0
+    """If not 0, a request that is due is held back while so many are under way."""
+    earlier: int = 0
+    later: int = 0
+    """Requests that are not in the means, as they ended in a warm-up, or after the run was stopped."""
+    spread: float = 0.5
+    """Lengths lie evenly within this share of their means."""
+    achieved: float | None = None
+    """The requests that ended each second, where `rate` does not tell."""
+
+    @property
+    def closed(self) -> bool:
+        """Whether the server, and not the rate, sets the pace."""
+        return bool(self.clients) or self.rate == math.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +70,9 @@ class Measurements:
     loads: list[SteadyLoad] = field(default_factory=list)
     logs: list[RequestLog] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    """What was left out."""
+    """What was left out, or not taken at its word."""
+    limits: dict[str, int] = field(default_factory=dict)
+    """Those of the server's limits that its results state."""
 
 
 def frame_table(frame: pd.DataFrame, name: str) -> Table:
@@ -71,11 +95,7 @@ def add_table(found: Measurements, table: Table) -> None:
     path = table.source.path
     found.notes += [f"{path}: {text}" for text in table.source.left_out]
     if not table.find("arrival_s", "rate"):
-        raise InputError(
-            f"{path} has neither arrival_s nor rate. Single requests need arrival_s, input_tokens, "
-            "output_tokens, ttft_s and response_s. Steady loads need rate, input_tokens, output_tokens, "
-            "ttft_s and tbt_s."
-        )
+        raise InputError(f"{path} has neither arrival_s nor rate. {COLUMNS}")
     most, what = (MOST_REQUESTS, "requests") if table.find("arrival_s") else (MOST_LOADS, "loads")
     if len(table) > most:
         raise InputError(f"{path} has {len(table):,} {what}; a fit takes at most {most:,}. Keep the first.")

@@ -10,7 +10,6 @@ from dcenv.model.spec import ServingProfile
 from dcenv.scenario.serving.measurements import RequestLog, SteadyLoad
 
 _STRATUM = 16
-_LONGEST_RUN = 10_000
 _PAUSE_S = 1e5
 
 
@@ -22,6 +21,9 @@ class Replay(NamedTuple):
     measured: Array  # load or request; time to first token and between tokens
     averaged: slice | None = None
     """For a steady load, the requests whose means stand for it."""
+    clients: int = 0
+    ended: Array | None = None
+    """For runs that were measured in part: whether the means have a run's first request to end, and so on."""
 
     def first(self, count: int) -> "Replay":
         """Of a log: its start, without the times of requests that ran on after the cut."""
@@ -33,10 +35,13 @@ class Replay(NamedTuple):
         return Replay(arrival_s, lengths, np.where(alone | [True, False], measured, np.nan))
 
     def predicted(self, profile: ServingProfile) -> Array:
-        served = Instance(profile).serve(self.arrival_s, self.lengths)
+        served = Instance(profile).serve(self.arrival_s, self.lengths, clients=self.clients)
         times = np.array([served.ttft_s, served.tbt_s])
         if self.averaged is None:
             return times.T
+        if self.ended is not None:
+            ends_s = (served.arrival_s + served.response_s).reshape(-1, len(self.ended))
+            times = times[:, self.ended[ends_s.argsort(kind="stable").argsort()].ravel()]
         times = times[:, self.averaged]
         return (np.nansum(times, axis=1) / np.isfinite(times).sum(axis=1).clip(1))[None]
 
@@ -50,23 +55,28 @@ def replay_of_log(log: RequestLog) -> Replay:
 
 
 def replay_of_load(load: SteadyLoad) -> Replay:
-    """Seeded requests, with lengths within half of their means."""
-    random, enough = np.random.default_rng(0), 1600 if load.gap_scv else 200
-    if load.requests and load.requests <= _LONGEST_RUN:
+    """Seeded requests, at the load's rate and with its mean lengths."""
+    random, ended = np.random.default_rng(0), None
+    enough = 1600 if load.gap_scv or (load.closed and load.spread) else 200
+    if load.requests:
         # A short run never fills the batch or the queue as a long one would, so it is replayed as it was.
-        runs, each, averaged = -(-enough // load.requests), load.requests, slice(None)
+        each = load.earlier + load.requests + load.later
+        runs, averaged = -(-enough // each), slice(None)
+        if each > load.requests:
+            ended = np.repeat([False, True, False], [load.earlier, load.requests, load.later])
     else:  # those at each end only fill the batch
-        at_once = int(min(load.rate * load.output_tokens * np.nan_to_num(load.tbt_s, nan=0.03), 1000)) + 1
+        running = load.rate * load.output_tokens * np.nan_to_num(load.tbt_s, nan=0.03)
+        at_once = load.clients or int(min(running, 1000)) + 1
         before, counted = 4 * at_once, enough + 2 * at_once
         runs, averaged = 1, slice(before, before + counted)
         each = ((before + counted + 2 * at_once) // _STRATUM + 1) * _STRATUM
     # Each few requests span the whole range, so that a short run has the right means.
     strata = np.tile(np.arange(_STRATUM), (2, -(-runs * each // _STRATUM), 1))
     ranks = random.permuted(strata, axis=2).reshape(2, -1).T[: runs * each]
-    sizes = 0.5 + (ranks + random.random(ranks.shape)) / _STRATUM
+    sizes = 1 - load.spread + 2 * load.spread * (ranks + random.random(ranks.shape)) / _STRATUM
     lengths = np.rint(sizes * [load.input_tokens, load.output_tokens]).clip(1)
     gaps = random.gamma(1 / load.gap_scv, size=(runs, each)) if load.gap_scv else np.ones((runs, each))
     arrival_s = np.cumsum(gaps / gaps.mean(), axis=1) / load.rate
     arrival_s += (arrival_s.max() + _PAUSE_S) * np.arange(runs)[:, None]
     measured = np.array([[load.ttft_s, load.tbt_s if load.output_tokens > 1 else np.nan]])
-    return Replay(arrival_s.ravel(), lengths, measured, averaged)
+    return Replay(arrival_s.ravel(), lengths, measured, averaged, load.clients, ended)
