@@ -91,8 +91,8 @@ class _Logs(BaseModel):
 
 
 class ServingOptions(BaseModel):
-    max_batch: Whole | None = key("The server's --max-num-seqs. Else 128.", None)
-    max_batch_tokens: Whole | None = key("Its --max-num-batched-tokens. Else 2,048.", None)
+    max_batch: Whole | None = key("The server's --max-num-seqs. Else 128, 256 or 1,024, by fit.", None)
+    max_batch_tokens: Whole | None = key("Its --max-num-batched-tokens. Else 2,048 or 8,192, by fit.", None)
     kv_tokens: Whole | None = key("The tokens that its KV cache holds. Else 450,000.", None)
     gpus: Whole | None = key("GPUs in the instance. Else 1.", None)
     name: Name | None = key("The config's name, if not tp and its GPUs.", None)
