@@ -35,7 +35,11 @@ def fit_page(fit: ServingFit, title: str, warnings: Sequence[str]) -> str:
         Section("Fit against measurement", lead, [_chart(points, name) for name in _TIMES]),
         Section("The profile", "", [_keys(fit.profile)]),
     ]
-    notices = [Notice("Warnings", "", warnings)] if warnings else []
+    others = [one for one in warnings if one != fit.assumed]
+    notices = [Notice("Warnings", "", others)] if others else []
+    if fit.assumed:
+        summary, *guesses = map(str.strip, fit.assumed.splitlines())
+        notices.insert(0, Notice("Limits were not given.", summary, guesses))
     tags = [title, counted(len(fit.points), "measurement")]
     return page(f"dcenv serving fit · {title}", _answer(fit), sections, tags, notices)
 
@@ -59,7 +63,8 @@ def _scale(values: Array, unit: str) -> Scale:
     ticks = np.outer([wide.low * 10**power for power in range(4)], [1, 2, 5]).ravel()
     first = max(int(np.searchsorted(ticks, np.nanmin(values))) - 1, 0)
     shown = ticks[first : max(int(np.searchsorted(ticks, np.nanmax(values))), first + 1) + 1]
-    return Scale(shown[0], shown[-1], {tick: f"{tick:,g}" for tick in shown}, unit, log=True)
+    labelled = [tick for tick in shown if len(shown) < 7 or f"{tick:e}"[0] != "2"]  # more would touch
+    return Scale(shown[0], shown[-1], {tick: f"{tick:,g}" for tick in labelled}, unit, log=True)
 
 
 def _chart(points: pd.DataFrame, name: str) -> Chart:

@@ -77,6 +77,16 @@ def test_a_config_is_replaced_only_on_request_and_keeps_its_power(measured, tmp_
     assert found == [(1, 0.69, 0.48), (2, 1.4, None)]
 
 
+def test_limits_that_were_assumed_come_first_in_the_output_and_the_page(spec):
+    results = Path(__file__).parent / "results/vllm-control.json"
+    attrs = dcenv.import_series(
+        "serving-benchmark", results, spec, "inference:chat", where=["failed=0"]
+    ).attrs
+    assert attrs["notes"][0].startswith("Warning: Assumed --max-batch 128")
+    assert "--max-batch 1024, --max-batch-tokens 8192" in attrs["notes"][0]
+    assert "Limits were not given" in attrs["page"].read_text(encoding="utf-8")
+
+
 def test_where_picks_one_servers_rows(measured, spec):
     rows = pd.read_csv(measured)
     pd.concat([rows.assign(gpu="theirs", response_s=99), rows]).to_csv(measured, index=False)

@@ -166,6 +166,14 @@ def test_a_summary_is_a_poisson_load(name, ttft_s, tbt_s):
     assert (load.gap_scv, load.requests, load.clients) == (1, 600, 0)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_result_that_was_pasted_and_annotated_reads_the_same(tmp_path, encoding):
+    lines = (RESULTS / (name := "vllm-control.json")).read_text(encoding="utf-8").splitlines()
+    text = "\r\n".join(["```json", "# Monday's runs", *lines[:4], "// longer prompts", *lines[4:], "```"])
+    (path := tmp_path / name).write_bytes(text.encode(encoding))
+    assert read_measurements([path]).loads == found(name).loads
+
+
 def test_a_refusal_lists_the_tools_that_are_read(tmp_path):
     (table := tmp_path / "export.csv").write_text("Metric,avg\nTime to First Token (ms),50\n")
     for path in (RESULTS / "inferencemax-agg.json", table):

@@ -274,12 +274,9 @@ def _assumed(trials: list[_Trial], best: _Trial, missing: list[str], named: Call
     def values(trial: _Trial, names: list[str]) -> str:
         return ", ".join(f"{named(name)} {getattr(trial.problem.limits, name)}" for name in names)
 
-    lines = [
-        f"The server's limits were not all given, and its capacity depends on them. Assumed "
-        f"{values(best, missing)}: give its own."
-    ]
+    lines = [f"Assumed {values(best, missing)}. Give the server's own limits: its capacity depends on them."]
     if len(trials) > 1:
-        lines[0] += " Of these, the smallest was taken that no other fits clearly better:"
+        lines[0] += " These were tried, and a larger one is taken only if it fits clearly better:"
         for trial in trials:
             limits = values(trial, [name for name in missing if name != "kv_tokens"])
             lines.append(

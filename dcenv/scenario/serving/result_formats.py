@@ -99,15 +99,15 @@ def _guidellm(result: Result) -> Result:
     strategy, listed = _at(result, "config.strategy args.strategy") or {}, result.get("requests") or {}
     more: Result = {"strategy": strategy | ({"streams": 1} if strategy.get("type_") == "synchronous" else {})}
     if "worker" in result:  # up to 0.3 a setting, which is not saved, limits every run
-        more["usual_limit"] = max(512, _at(result, "request_totals.incomplete") or 0)
+        more["usual_limit"] = max(512, _number(result, "request_totals.incomplete"))
     done = listed.get("successful") or []
-    made = _at(
+    made = _number(
         result,
         "scheduler_metrics.requests_made.successful run_stats.requests_made.successful "
         "metrics.request_totals.successful request_totals.successful",
     )
     # The list may be a sample, or lack the warm-up. A run at a rate needs no more than its means.
-    whole = made and len(done) >= made and "rate" not in strategy
+    whole = len(done) >= made > 0 and "rate" not in strategy
     # Those that the run's end cut short shared the batch until then.
     cut = [{"start_time": _at(one, _GUIDELLM_START)} for one in listed.get("incomplete") or ()]
     return more | {"requests": done + [one for one in cut if one["start_time"]] if whole else None}

@@ -1,6 +1,7 @@
 """Reads the files of a fit: benchmarks' own JSON results, and plain tables."""
 
 import json
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -28,6 +29,8 @@ from dcenv.tables.archives import first_bytes
 
 _MOST_BYTES = 2**30
 _READ = f"Besides plain tables, dcenv reads the JSON results of {TOOLS}."
+_BETWEEN = re.compile(r"(?:[\s\ufeff]|(?:#|//|```).*)*+")
+"""What may stand around a file's values: comments, fences, and the byte-order marks of joined files."""
 Choose = Callable[[Table], Table]
 
 
@@ -58,19 +61,20 @@ def read_measurements(
     return found
 
 
+def _next_value(text: str, at: int) -> int:
+    return between.end() if (between := _BETWEEN.match(text, at)) else at
+
+
 def _records(path: Path, hints: Hints | None) -> list[Result]:
     """The objects in a JSON file, be they alone, in a list, or one after another; none in another file."""
-    start = b""
+    start = ""
     with suppress(OSError):  # the table reader says what is wrong
-        start = first_bytes(path).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
-    if not start.removeprefix(b"[").lstrip().startswith(b"{"):
+        start = first_bytes(path).replace(b"\0", b"").decode("ascii", "ignore")
+    if not start[_next_value(start, 0) :].removeprefix("[").lstrip().startswith("{"):
         return []
     text, values, at, decoder = read_text(path, hints, _MOST_BYTES), [], 0, json.JSONDecoder()
     try:
-        while at < len(text):
-            if text[at].isspace() or text[at] == "\ufeff":  # files that were joined may each have that mark
-                at += 1
-                continue
+        while (at := _next_value(text, at)) < len(text):
             value, at = decoder.raw_decode(text, at)
             if isinstance(value, dict) and isinstance(value.get("benchmarks"), list):
                 value = value["benchmarks"]
