@@ -36,7 +36,7 @@ Kw = Annotated[float, Field(le=MAGNITUDE)]
 Cuts = Annotated[tuple[float, float], BeforeValidator(_cuts)]
 Pairs = Annotated[dict[str, str], BeforeValidator(_pairs)]
 Factors = Annotated[dict[str, Annotated[float, Field(ge=0)]], BeforeValidator(_pairs)]
-TimeUnit = Literal["ms", "s", "min", "h"]
+TimeUnit = Literal["ms", "s", "min", "h", "d"]
 
 
 class _EveryKind(BaseModel):
@@ -60,6 +60,8 @@ class _Columns(BaseModel):
     time_marks: Literal["start", "end"] | None = key("Which edge of its interval a time is.", None)
     start: Annotated[str, BeforeValidator(str)] | None = key("When time 0 was, if times are numbers.", None)
     time_unit: TimeUnit | None = key("What those numbers count.", None)
+    skipped_hour: Literal["drop"] | None = key("For a row at the hour that the clocks skip in spring.", None)
+    year: Annotated[int, Field(ge=1900, lt=2200)] | None = key("The year to put a typical year in.", None)
 
 
 class _Generation(BaseModel):

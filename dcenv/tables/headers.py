@@ -12,6 +12,9 @@ Wanted = str | re.Pattern[str]
 TITLE_LINES = 100
 DATE = re.compile(r"\d{1,4}[-./ ]\w{1,9}[-./ ]\d{2,4}|(19|20)\d{6}[T: ]\d")
 NUMBER = re.compile(r"[-+−]?[\d.,]*\d(e[-+]?\d+)?", re.IGNORECASE)
+UNIX = re.compile(r"1\d{9}(\d{3}){0,3}([.,]\d+)?|1([.,]\d+)?[eE]\+?(0?9|12|15|18)")
+_HOUR_LABEL = re.compile(r"h[a-z ]*\d\w{0,3}|\d\d?:\d\d[-:\d ]*", re.IGNORECASE)
+_NO_VALUE = re.compile(r"|-+|n/?[ae]|nan|null|none|unavailable|unknown", re.IGNORECASE)
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[-%$€£]|°.|units?|[kmg]?wh?|\S{0,9}/([kmg]?wh?|s|min|h|m2|m²)|[dmy./: h-]{8,}", re.I
 )
@@ -38,6 +41,13 @@ def best_header(rows: Sequence[Sequence[str]], expect: Sequence[Wanted]) -> tupl
     filled = filled[:1] + [
         (at, names) for at, names in filled[1:] if not is_units(rows[at], above[at], beneath[at])
     ]
+    for at, (index, names) in enumerate(filled):
+        # The first row that is wide enough for a day is a header, if its cells count the hours.
+        if len(names) >= 23:
+            hours = _counts_up(names[-23:-3]) or all(map(_HOUR_LABEL.fullmatch, names[-23:-3]))
+            if hours and content_of(names) < 2 and at + 1 < len(filled):
+                return (len(expect), True, 2, len(names), -index), index
+            break
     content = [content_of(rows[index]) for index, _ in filled]
     scores = []
     for (index, names), own, below in zip(filled, content, [*content[1:], 0], strict=False):
@@ -45,6 +55,29 @@ def best_header(rows: Sequence[Sequence[str]], expect: Sequence[Wanted]) -> tupl
         above_data, width = (0, 0) if own else (below + 1, len(names))
         scores.append(((found, len(names) > 1, above_data, width, -index), index))
     return max(scores, default=((), 0))
+
+
+def _counts_up(cells: Sequence[str]) -> bool:
+    numbers = [int(cell) for cell in cells if re.fullmatch(r"[0-9]{1,3}", cell.strip())]
+    return len(numbers) == len(cells) > 1 and numbers == list(range(numbers[0], numbers[0] + len(cells)))
+
+
+def is_data(row: Sequence[str], below: Sequence[str]) -> bool:
+    """Whether the likeliest header is a row like the one below it, with its dates and numbers in place."""
+    own, others = ([_kind(cell.strip()) for cell in cells] for cells in (row, below))
+    alike = all(a == b or not (a and b) for a, b in zip(own, others, strict=False))
+    if "date" in own:
+        return alike and bool(others or "number" in own)
+    # Hours across the page, and the names that pandas gives to columns, are numbers that count up.
+    numbers = [cell for cell, kind in zip(row, own, strict=True) if kind == "number"]
+    counts = _counts_up(numbers) and (len(numbers) > 20 or numbers[0] == "0")
+    return alike and bool(others and numbers and own[0]) and not counts
+
+
+def _kind(cell: str) -> str:
+    if DATE.match(cell) or UNIX.fullmatch(cell):
+        return "date"
+    return "number" if NUMBER.fullmatch(cell) else "" if _NO_VALUE.fullmatch(cell) else "text"
 
 
 def is_units(row: Sequence[str], above: Sequence[str], below: Sequence[str]) -> bool:

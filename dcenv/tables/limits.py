@@ -52,6 +52,4 @@ def check_unpacked(path: Path, size: int, most: int) -> None:
 
 def check_size(path: Path, size: int, most: int, unit: str) -> None:
     if size > most:
-        raise InputError(
-            f"{path} has {size:,} {unit}; the limit is {most:,}. TrainTestSplit it, or keep less of it."
-        )
+        raise InputError(f"{path} has {size:,} {unit}; the limit is {most:,}. Split it, or keep less of it.")

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from dcenv.tables.cells import matching, refuse
 from dcenv.tables.hints import Hints
 
-_MISSING = r"|-+|–|—|n/e|n/a|#n/a|na|nan|null|none"
+_MISSING = r"|-+|–|—|n/e|n/a|#n/a|na|nan|null|none|unavailable|unknown"
 _MARKS = {"point": (".", ","), "comma": (",", ".")}
 _FORMS = {
     name: rf"-?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[-+]?\d+)?"

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from dcenv.model.errors import InputError
 from dcenv.tables import limits
 from dcenv.tables.rows import CHUNK_CELLS
-from dcenv.tables.table import Source, Table
+from dcenv.tables.table import A_LIST, Source, Table
 
 
 def read_parquet(source: Source) -> Iterator[Table]:
@@ -28,7 +28,7 @@ def read_parquet(source: Source) -> Iterator[Table]:
         for part in _parts(source, schema, metadata):
             read = iter(part.columns)
             cells = [
-                pa.repeat("a list", len(part)) if pa.types.is_nested(field.type) else _plain(next(read))
+                pa.repeat(A_LIST, len(part)) if pa.types.is_nested(field.type) else _plain(next(read))
                 for field in schema
             ]
             yield Table(source, names, cells, done + 1 + np.arange(len(part)))

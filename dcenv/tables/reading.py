@@ -44,12 +44,15 @@ def read_chunks(
     expect: Sequence[Wanted] = (),
     hints: Hints | None = None,
     default_header: Sequence[str] = (),
+    *,
+    counts: Wanted | None = None,
 ) -> Iterator[Table]:
     """Read a table of any length in pieces of bounded size. There is at least one; any may have no rows.
 
-    `default_header` names the columns of a CSV file that is as wide and has no header of its own.
+    `default_header` names the columns of a CSV file that is as wide and has no header of its own. In JSON, a
+    list inside the records gives the rows if it has the column `counts`.
     """
-    return _chunks(Source(Path(path), hints or Hints(), False, default_header), expect)
+    return _chunks(Source(Path(path), hints or Hints(), False, default_header, counts=counts), expect)
 
 
 def _chunks(source: Source, expect: Sequence[Wanted]) -> Iterator[Table]:
@@ -77,5 +80,5 @@ def _read_text(source: Source, expect: Sequence[Wanted]) -> Iterator[Table]:
     line_count = count_lines(source.file, source.path)
     with source.file.open(encoding=encoding) as file:
         if json_records.START.match(file.read(256)):
-            return json_records.read_json(source, encoding)
+            return json_records.read_json(source, encoding, expect)
     return read_delimited(source, expect, encoding, line_count)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator
 from datetime import datetime, timedelta
+from itertools import chain, islice
 
 import numpy as np
 import pyarrow as pa
@@ -10,21 +11,31 @@ import pyarrow.compute as pc
 
 from dcenv.model.errors import InputError
 from dcenv.tables import limits
-from dcenv.tables.headers import column_names
+from dcenv.tables.headerless import names_for
+from dcenv.tables.headers import column_names, content_of, is_data
 from dcenv.tables.margins import Row, body_of
 from dcenv.tables.table import Source, Table
 
 CHUNK_CELLS = 400_000
 
 
-def tables_of(source: Source, header: list[str], rows: Iterator[Row]) -> Iterator[Table]:
-    """`rows` are all those below the header. The ones that hold no data are left out."""
-    names = column_names(header)
-    if not names:
+def tables_of(source: Source, rows: Iterator[Row]) -> Iterator[Table]:
+    """`rows` start with the header, or with the data if there is none. Those without data are left out."""
+    first, below = next(rows, (0, [])), list(islice((row for row in rows if any(row[1])), 1))
+    header = first[1]
+    if not (names := column_names(header)):
         raise InputError(f"{source.path} is empty. It needs a header that names its columns.")
-    if source.titles:
+    if is_data(header, below[0][1] if below else []) or (
+        len(header) == len(source.default_header) and content_of(header)
+    ):
+        width = len(header) if len(header) == len(source.default_header) else 0
+        below = [first, *below]
+        header = names = names_for(source, width or max(len(column_names(row)) for _, row in below))
+        source.headerless = "has no header"
+        source.note(f"The file has no header; its columns were taken as {', '.join(names)[:200]}.")
+    elif source.titles and first[0]:
         source.note(f"What stands above the header {', '.join(names)[:40]!r} was taken as a title.")
-    return chunks_of(source, names, body_of(source, header, rows))
+    return chunks_of(source, names, body_of(source, header, chain(below, rows)))
 
 
 def chunks_of(source: Source, names: list[str], rows: Iterable[Row]) -> Iterator[Table]:

@@ -21,6 +21,9 @@ from dcenv.tables.hints import Hints
 from dcenv.tables.times import Stamps
 from dcenv.tables.writing import unescape_cell
 
+A_LIST = "a list"
+"""What a cell reads as where JSON or Parquet has a list."""
+
 
 @dataclass
 class Source:
@@ -47,6 +50,10 @@ class Source:
     left_out: list[str] = field(default_factory=list)
     """The notes on lines below the header that were not read as rows."""
     unpacked: Path | None = None
+    counts: Wanted | None = None
+    """A column that counts what a log's rows stand for. In JSON, the list that has it is the table."""
+    headerless: str = ""
+    """If the columns' names are not the file's own, words that follow its name to say so."""
 
     @property
     def file(self) -> Path:
@@ -112,13 +119,31 @@ class Table:
         """As `find`, for a column that must be there."""
         if name := self.find(column):
             return name
-        raise InputError(f"{self.source.path} has no column {column!r}. {suggest(column, self.columns)}")
+        raise InputError(
+            f"{self.source.path} has no column {column!r}. {suggest(column, self.columns)}{self.remark()}"
+        )
+
+    def remark(self) -> str:
+        """Sentences on why a column may be missing, each after a space."""
+        text = f" It {self.source.headerless}." if self.source.headerless else ""
+        first = zip(self.columns, (cells[:1].to_pylist() for cells in self.cells), strict=True)
+        if lists := [repr(name) for name, cell in first if cell == [A_LIST]]:
+            text += (
+                f" Each row has a list under {' and '.join(lists[:3])}, which was not read. If what is "
+                "needed is in there, make a table of it first."
+            )
+        return text
 
     def select(self, rows: NDArray[np.bool_]) -> "Table":
         """The rows where `rows` is true."""
         return Table(
             self.source, self.columns, [cells.filter(rows) for cells in self.cells], self.lines[rows]
         )
+
+    def only(self, columns: Sequence[str]) -> "Table":
+        """These columns, by their names in the file."""
+        cells = [self.cells[self.columns.index(name)] for name in columns]
+        return Table(self.source, tuple(columns), cells, self.lines)
 
     def text(self, column: str) -> NDArray[np.object_]:
         """Cells as trimmed `str`, with `escape_cell` undone. An empty cell is ""."""
@@ -164,9 +189,9 @@ class Table:
         """The second half of `times`, for stamps that were taken from `column`."""
         source, given = self.source, self.source.hints.timezone
         zone, local = stamps.zone or zone or given, np.isnan(stamps.offset_minutes).any()
-        if local:
+        if applied := local or stamps.zone:
             source.note_zone(zone)
-        if given and len(self) and (zone != given or not local):
+        if given and len(self) and (zone != given or not applied):
             source.note(f"The file states the zone of {column!r}, so {given} was not applied to it.")
         try:
             return zones.to_utc(stamps, zone, source.hints, unused)

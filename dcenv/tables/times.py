@@ -22,6 +22,7 @@ _STAMP = (
 _REWRITES = (
     (r"[\s\x{a0}\x{202f}]+", " "),
     (r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ", ""),
+    (r"^(\d{4}-?\d\d-?\d\d[t ]\d[^/]*?)(?:/|--)(?:\d|p[t\d]).*$", r"\1"),  # ISO 8601's interval
     (r"^([^(]*\([^)]*\)) [-–] .*$", r"\1"),
     # A label after an interval's end may be summer time where its start is not, so it names only the zone.
     (r" [-–] \d+[-./:][^(]*\(([cew]e)s?t[^)]*\)$", r" \1t/\1st"),
@@ -29,6 +30,7 @@ _REWRITES = (
     (r"([ap])\.m\.", r"\1m"),
     (r"^(\d{4})(\d\d)(\d\d)[t :]?(\d\d):?(\d\d):?(\d\d)", r"\1-\2-\3 \4:\5:\6"),
     (r"^(\d{4})(\d\d)(\d\d)[t :]?(\d\d):?(\d\d)", r"\1-\2-\3 \4:\5"),
+    (r"^((?:19|20)\d\d)([01]\d)([0-3]\d)[t :]?([0-2]\d)$", r"\1-\2-\3 \4:00"),
     (r"^((?:19|20)\d\d)([01]\d)([0-3]\d)( |$)", r"\1-\2-\3\4"),
     (r"^([a-z]{3})[a-z]*\.? (\d{1,2})(?:st|nd|rd|th)?,? (\d{4})", r"\2 \1 \3"),
     (r"^(\d{1,2})[- ]([a-z]{3,})[- ](\d\d)( |$)", r"\1 \2 20\3\4"),
@@ -86,7 +88,10 @@ def _parse_written(cells: pa.Array, hints: Hints, known_order: str | None) -> St
     cells = pc.utf8_lower(cells.fill_null(""))
     if not matching(cells, _STAMP).all():
         cells = _rewritten(cells)
-    advice = "If it counts from a start, pass --start and --time-unit." if hints.given_in == "options" else ""
+    advice = (
+        "If it counts from a start, pass --start and --time-unit. For a spreadsheet's count of days, pass "
+        "only --time-unit d."
+    ) * (hints.given_in == "options")
     refuse(
         matching(cells, r"-?[\d.,]+") & ~matching(cells, _STAMP),
         f"a number, not a time. {advice or _EXAMPLE}",

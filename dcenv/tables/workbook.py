@@ -67,8 +67,7 @@ def _read_sheet(source: Source, sheets: list[Any], expect: Sequence[Wanted]) -> 
     # Without a width, a formatted blank in the sheet's last column would make each row 16,384 cells long.
     rows = enumerate(reader.rows(by_title[titles[0]], max([1, *map(len, tops[titles[0]])])), 1)
     source.titles = [row for _, row in islice(rows, found[titles[0]][1]) if any(row)]
-    _, header = next(rows, (0, []))
-    yield from tables_of(source, header, rows)
+    yield from tables_of(source, rows)
 
 
 class _SheetReader:

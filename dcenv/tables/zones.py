@@ -17,6 +17,12 @@ def advice(hints: Hints) -> str:
     return hints.advice("timezone", "their zone, such as Europe/Berlin", "give every time an offset")
 
 
+def fixed_offset_advice(hints: Hints) -> str:
+    """A fixed offset makes the error go away, and puts a file that follows the clocks an hour off."""
+    remedy = hints.advice("timezone", "its winter offset", "give every time an offset")
+    return f"Only if the file's clock ignores summer time all year: {remedy[0].lower()}{remedy[1:]}"
+
+
 def to_utc(stamps: Stamps, zone: str | None, hints: Hints, unused: NDArray[np.bool_] | None) -> Times:
     """`zone` applies to the cells that state no offset."""
     local = np.isnan(stamps.offset_minutes)
@@ -30,8 +36,8 @@ def to_utc(stamps: Stamps, zone: str | None, hints: Hints, unused: NDArray[np.bo
     skipped = local & np.isnat(early)
     refuse(
         skipped if unused is None else skipped & ~unused,
-        f"a time that the clocks skipped in {zone}. If the file ignores summer time, it has a fixed offset. "
-        + hints.advice("timezone", "that offset, such as +01:00", "give every time an offset"),
+        f"a time that the clocks skipped in {zone}. If the row only pads its day to 24 hours, delete it. "
+        + fixed_offset_advice(hints),
     )
     doubled, marked = local & ~skipped & (early != late), stamps.repeated
     # A flag that is also set outside the doubled hour means something else, such as summer time.

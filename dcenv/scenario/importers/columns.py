@@ -1,5 +1,6 @@
 """Picks a file's rows and columns, and reads its times, as the options say."""
 
+import re
 from datetime import datetime
 from pathlib import Path
 
@@ -12,23 +13,33 @@ from dcenv.model.names import fold
 from dcenv.model.options import flag
 from dcenv.scenario.importers.job import Job
 from dcenv.scenario.importers.stated_zones import check_zone_known, stated_zone
-from dcenv.scenario.importers.time_columns import found_time, is_minute, is_unix, parts_of
+from dcenv.scenario.importers.time_columns import found_time, is_date, is_minute, is_unix, parts_of
 from dcenv.scenario.series import counted, listed
 from dcenv.tables import Source, Table, table_of
-from dcenv.tables.headers import Wanted
+from dcenv.tables.headers import NUMBER, Wanted
+from dcenv.tables.table import A_LIST
 
-SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
+SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
 
 def chosen(job: Job, table: Table, option: str, *usual: Wanted) -> str:
     """The column that an option names, else the first of the usual ones."""
     if name := getattr(job.options, option):
-        return table.require(name)
+        return called(table, name) or table.require(name)
     if name := table.find(*usual):
         return name
-    raise InputError(
-        f"{table.source.path} has the columns {listed(list(table.columns), 12)}. "
-        f"Say which to read with {flag(option)}, or check the kind of import."
+    raise not_found(table, f"Say which to read with {flag(option)}, or check the kind of import.")
+
+
+def not_found(table: Table, advice: str) -> InputError:
+    """`advice` says how to name a column, which is of no use where the rest of a row is in a list."""
+    cells = [cell for column in table.cells for cell in column[:1].to_pylist()]
+    hopeless = A_LIST in cells and not any(
+        NUMBER.match(str(cell)) and not is_date(str(cell)) for cell in cells
+    )
+    return InputError(
+        f"{table.source.path} has the columns {listed(list(table.columns), 12)}.{table.remark()}"
+        + f" {advice}" * (not hopeless)
     )
 
 
@@ -51,6 +62,12 @@ def time_column(job: Job, table: Table) -> str:
     if job.options.time_column:
         return "+".join(parts_of(table, job.options.time_column))
     return found_time(table, job.options.start is not None) or chosen(job, table, "time_column")
+
+
+def called(table: Table, name: str) -> str | None:
+    """The one column of that name, with or without a unit in brackets after it."""
+    found = [column for column in table.columns if re.match(rf"{re.escape(fold(name))} ?[(\[]", fold(column))]
+    return table.find(name) or (found[0] if len(found) == 1 else None)
 
 
 def joined(table: Table, parts: list[str]) -> tuple["pd.Series | None", pd.Series, list[str]]:
@@ -114,7 +131,7 @@ def counted_times(job: Job, table: Table, column: str, unit: str | None) -> Arra
         origin = given.times("it")[0]
     if unit is None:
         raise InputError(
-            f"{table.source.path}: {column} counts from --start. Pass --time-unit ms, s, min or h."
+            f"{table.source.path}: {column} counts from --start. Pass --time-unit ms, s, min, h or d."
         )
     seconds = counts * SECONDS[unit]
     if (far := np.abs(seconds) > 4e9).any():

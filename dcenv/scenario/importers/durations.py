@@ -16,7 +16,7 @@ _UNITS = {
     "s": (r"second\(s\)|s|secs?|seconds?", 1.0),
     "min": ("m|mins?|minutes?", 60.0),
     "h": ("h|hrs?|hours?", 3600.0),
-    "days": ("d|days?", 86400.0),
+    "d": ("d|days?", 86400.0),
 }
 UNIT_WORDS = "|".join(words for words, _ in _UNITS.values())
 _CLOCK = re.compile(r"(?:(\d+)(?:-|:| days?,? ))?(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)")

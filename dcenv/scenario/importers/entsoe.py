@@ -10,6 +10,7 @@ from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError, suggest
 from dcenv.model.names import fold
 from dcenv.scenario.importers.columns import chosen, filtered, times_of
+from dcenv.scenario.importers.currencies import note_currency
 from dcenv.scenario.importers.emissions import intensity
 from dcenv.scenario.importers.intervals import MINUTE, Intervals, on_slots
 from dcenv.scenario.importers.job import Job
@@ -43,9 +44,8 @@ def prices(job: Job) -> pd.DataFrame:
             "Currency=... "
             "and its own --exchange-rate."
         )
-    currency = next(iter(currencies), "the file's currency")
-    kept = "" if job.options.exchange_rate else f" They stay in {currency}; --exchange-rate converts them."
-    job.note(f"Prices per MWh were converted to prices per kWh.{kept}")
+    job.note("Prices per MWh were converted to prices per kWh.")
+    note_currency(job, currencies)
     return on_slots(job, files)
 
 

@@ -11,6 +11,7 @@ from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError
 from dcenv.scenario.importers.columns import filtered
 from dcenv.scenario.importers.job import Job
+from dcenv.scenario.importers.serial_dates import with_dates
 from dcenv.scenario.series import counted, runs, stamp
 from dcenv.tables import Table, read_chunks
 from dcenv.tables.headers import Wanted
@@ -20,12 +21,16 @@ _UNLIKELY_SILENCE = 20
 
 
 def log_chunks(
-    job: Job, path: Path, expect: Sequence[Wanted], default_header: Sequence[str] = ()
+    job: Job,
+    path: Path,
+    expect: Sequence[Wanted],
+    default_header: Sequence[str] = (),
+    counts: Wanted | None = None,
 ) -> Iterator[Table]:
     """The rows that --where asks for, in chunks that are not empty."""
     rows = kept = 0
-    for chunk in read_chunks(path, expect, job.hints(), default_header):
-        table = filtered(job, chunk)
+    for chunk in read_chunks(path, expect, job.hints(), default_header, counts=counts):
+        table = with_dates(job, filtered(job, chunk))
         rows, kept = rows + len(chunk), kept + len(table)
         if len(table):
             yield table

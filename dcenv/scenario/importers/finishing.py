@@ -46,7 +46,9 @@ def finished(job: Job, rates: pd.DataFrame) -> pd.DataFrame:
         raise InputError(
             f"{job.files[0]} gives values beyond {limits.MAGNITUDE:g}. Check its numbers and their unit."
         )
-    if doubt := odd_unit(job.target, values.to_numpy()):
+    # A hundred yen buy about what a dollar does.
+    odd = odd_unit(job.target, values.to_numpy() / (100 if job.large_prices else 1))
+    if odd and (doubt := odd_unit(job.target, values.to_numpy())):
         job.note(doubt)
     # Converting a unit leaves noise in the last digits, which would only clutter the file.
     return values.round(12) + 0.0

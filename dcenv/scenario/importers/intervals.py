@@ -1,5 +1,6 @@
 """Puts values that each hold for an interval onto a scenario's slots."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from dcenv.model import limits
 from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError
 from dcenv.scenario.importers.job import Job
+from dcenv.scenario.importers.time_columns import is_date
 from dcenv.scenario.series import counted, stamp
 from dcenv.tables import Table
 
@@ -61,11 +63,17 @@ def _in_order(job: Job, files: list[Intervals]) -> tuple[Array, Array, Array]:
     )
     if (clash := overlap & ~same).any():
         at = int(clash.argmax())
+        (table, row), (other_table, other) = (_row_of(files, int(rows[at])) for rows in (before, after))
+        advice = (
+            "If the times are local, pass --timezone. If the file holds several series, choose one with "
+            "--where COLUMN=VALUE. If another column has the time of day, pass --time-column DATE+HOUR. "
+            "Otherwise remove the duplicate."
+        )
+        if table is other_table and (choice := label_that_differs(table, row, slice(other, other + 1))):
+            advice = advice.replace("--where COLUMN=VALUE", choice)
         raise InputError(
             f"{_place(files, after[at])}: {stamp(starts[after[at]])} UTC already has another value, from "
-            f"{_place(files, before[at])}. If the times are local, pass --timezone. If the file holds "
-            "several series, choose one with --where COLUMN=VALUE. If another column has the time of day, "
-            "pass --time-column DATE+HOUR. Otherwise remove the duplicate."
+            f"{_place(files, before[at])}. {advice}"
         )
     if (empty := np.isnan(rates)).any():
         first = _place(files, int(empty.argmax()))
@@ -78,16 +86,34 @@ def _in_order(job: Job, files: list[Intervals]) -> tuple[Array, Array, Array]:
     return starts[rows], lengths[rows], rates[rows]
 
 
-def _place(files: list[Intervals], row: int) -> str:
+def label_that_differs(table: Table, row: int, others: slice) -> str | None:
+    """The option that keeps a row and leaves out some of the others, by a column of words."""
+    for name, cells in zip(table.columns[:200], table.cells, strict=False):
+        label = str(cells[row].as_py())
+        if (
+            re.search(r"[^\W\d]{2}", label)
+            and not is_date(label)
+            and set(cells[others].to_pylist()) - {label}
+        ):
+            return f"--where '{name}={label}'"
+    return None
+
+
+def _row_of(files: list[Intervals], row: int) -> tuple[Table, int]:
     sizes = np.cumsum([len(file.table) for file in files])
     index = int(np.searchsorted(sizes, row, "right"))
-    table = files[index].table
-    return table.source.place(table.lines[row - sizes[index] + len(table)])
+    return files[index].table, int(row - sizes[index] + len(files[index].table))
+
+
+def _place(files: list[Intervals], row: int) -> str:
+    table, row = _row_of(files, row)
+    return table.source.place(table.lines[row])
 
 
 def _note_steps(job: Job, lengths: Array) -> None:
     amounts = job.series_kind == "training"
-    for length in np.unique(lengths)[:6]:
+    distinct = np.unique(lengths)
+    for length in distinct if len(distinct) <= 3 else ():
         if length != job.grid.length:
             finer, coarser = (
                 ("summed into", "split evenly over") if amounts else ("averaged into", "held over")

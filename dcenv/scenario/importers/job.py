@@ -24,6 +24,8 @@ class Job:
     """TOML to add to the scenario."""
     lengths: dict[str, TokenLengths] = field(default_factory=dict)
     """By service, the `tokens` to give it."""
+    large_prices: bool = False
+    """Whether prices stay in a currency of which a kWh costs many."""
 
     @cached_property
     def grid(self) -> Grid:

@@ -1,7 +1,6 @@
 """Finds a log's columns by what they are called and by what they hold."""
 
 import re
-from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -89,7 +88,7 @@ def content(table: Table, column: str) -> Content:
     if sum(fold(other) == fold(column) for other in table.columns) != 1:
         return "text"
     filled = ~blank(table, column) & ~cells_matching(table, column, NOT_YET)
-    cells = _only(table, [column]).select(filled & (np.cumsum(filled) <= _SAMPLE)).text(column)
+    cells = table.only([table.require(column)]).select(filled & (np.cumsum(filled) <= _SAMPLE)).text(column)
     kinds: list[Content] = [
         next((kind for kind, form in _CONTENTS.items() if re.fullmatch(form, cell, re.IGNORECASE)), "text")
         for cell in cells
@@ -138,7 +137,7 @@ def arrival_column(job: Job, table: Table, usual: tuple[str, ...]) -> str:
     titled = named(table, TIMESTAMP, ".*(time|date).*")
     usable = [c for c in times if c in written or c in titled or c in ends]
     if usable := [column for column in usable if column not in ends] or usable:
-        return _best(job, _only(table, usable))
+        return _best(job, table.only(usable))
     possible = [
         column
         for column, kind in kinds.items()
@@ -146,11 +145,11 @@ def arrival_column(job: Job, table: Table, usual: tuple[str, ...]) -> str:
         and not (dates and kind == "number" and "time" in fold(column))
     ]
     try:
-        return time_column(job, _only(table, possible))
+        return time_column(job, table.only(possible))
     except InputError:
         raise InputError(
             f"{table.source.path} has no column that says when its rows arrived, among "
-            f"{listed(list(table.columns), 12)}. Name it with --time-column."
+            f"{listed(list(table.columns), 12)}. Name it with --time-column.{table.remark()}"
         ) from None
 
 
@@ -159,12 +158,6 @@ def _best(job: Job, table: Table) -> str:
         return time_column(job, table)
     except InputError:
         return table.columns[0]
-
-
-def _only(table: Table, columns: list[str]) -> Table:
-    return replace(
-        table, columns=tuple(columns), cells=[table.cells[table.columns.index(name)] for name in columns]
-    )
 
 
 def note_arrival(job: Job, table: Table, column: str) -> None:

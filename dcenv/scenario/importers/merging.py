@@ -59,7 +59,9 @@ IMPORTERS = {
         f"{_LOG} duration_column duration_unit start_column end_column gpus_column class_column map spread",
         True,
     ),
-    "csv": Importer(time_series.any_table, " ".join(KINDS), f"column unit time_marks {_TIMES}"),
+    "csv": Importer(
+        time_series.any_table, " ".join(KINDS), f"column unit time_marks skipped_hour year {_TIMES}"
+    ),
 }
 BENCHMARK = "serving-benchmark"
 """The one other kind, which writes a config."""

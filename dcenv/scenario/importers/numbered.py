@@ -40,7 +40,10 @@ def numbered(
             f"{name} is {numbers[row]}, past the end of a day of {day_minutes[row] / 60:g} hours. {advice}",
         )
     wall = days.wall + (end if ends else end - minutes) * MINUTE
-    return Stamps(wall, offsets, ends=ends, repeated=repeated), (minutes * MINUTE).astype("timedelta64[us]")
+    applied = None if np.isnan(offsets).all() else zone
+    return Stamps(wall, offsets, applied, ends=ends, repeated=repeated), (minutes * MINUTE).astype(
+        "timedelta64[us]"
+    )
 
 
 def _counts_from_one(table: Table, name: str, numbers: Array, marks: str | None) -> bool:

@@ -11,12 +11,15 @@ from dcenv.model.errors import InputError
 from dcenv.scenario.import_options import Cuts
 from dcenv.scenario.importers.columns import chosen, counted_times, is_counted, times_of
 from dcenv.scenario.importers.events import EventCounts, log_chunks
+from dcenv.scenario.importers.intervals import MINUTE
 from dcenv.scenario.importers.job import Job
 from dcenv.scenario.importers.log_columns import (
+    END,
     START,
     TIMESTAMP,
     arrival_column,
     blank,
+    cells_matching,
     content,
     named,
     note_arrival,
@@ -31,7 +34,11 @@ CLASSES = tuple(first + second for first in "SML" for second in "SML")
 _TOKENS = "(n|num)?({0})(tokens|toks|tokens?count|length|len)|tokens({0})"
 _INPUT = _TOKENS.format("context|request|input|prompt|prefill|in")
 _OUTPUT = _TOKENS.format("generated|response|output|completion|decode|out")
-_COUNT = "(n|num|total|api)?(model)?requests|requests?count|count"
+_REQUESTS = "(n|num|numberof|total|api)?(model|api)?(requests|invocations|calls)"
+    "|(api)?(requests?|calls?|invocation)count"
+_COUNT = f"{_REQUESTS}|count"
+_IN_BUCKETS = re.compile(r"(^|\.)(num model |n |num |total |api )?requests$|^requests? ?count$")
+_AGGREGATE = "sum|total|values?|average|samplecount"
 _HEADER = (re.compile("time|date|creat|arriv"), re.compile("tokens|length"))
 _MOST_TOKENS = 10**8
 
@@ -63,7 +70,8 @@ def request_rates(job: Job) -> pd.DataFrame:
     for table, time in _chunks(job):
         inputs, outputs = _lengths(job, table)
         classes = 3 * np.searchsorted(input_cuts, inputs) + np.searchsorted(output_cuts, outputs)
-        tally.add(table.source.path, _arrivals(job, table, time), classes, np.ones(len(table)))
+        _check_not_periods(job, table, arrivals := _arrivals(job, table, time))
+        tally.add(table.source.path, arrivals, classes, np.ones(len(table)))
         totals += [np.bincount(classes, weights, 9) for weights in (None, inputs, outputs)]
         np.maximum.at(longest, classes, outputs)
         for position, sample in enumerate(samples.values()):
@@ -91,7 +99,7 @@ def _chunks(job: Job) -> Iterator[tuple[Table, str]]:
     expect: list[Wanted] = [*filter(None, (job.options.time_column, job.options.input_column)), *_HEADER]
     for path in job.files:
         time = None
-        for table in log_chunks(job, path, expect):
+        for table in log_chunks(job, path, expect, counts=_IN_BUCKETS):
             if time is None:
                 time = arrival_column(job, table, (TIMESTAMP, *START))
                 note_arrival(job, table, time)
@@ -107,20 +115,58 @@ def _count_column(table: Table) -> str | None:
 
 def _counts(job: Job, table: Table, arrivals: Array) -> Array:
     if (column := _count_column(table)) is None:
+        _check_not_periods(job, table, arrivals)
         return np.ones(len(table))
     filled, counts = ~blank(table, column), np.zeros(len(table))
     counts[filled] = table.select(filled).numbers(column)
     if (counts < 0).any():
         raise table.error(int((counts < 0).argmax()), f"{column} is negative. Correct it.")
-    gaps = np.diff(np.unique(arrivals))
+    gaps, length = np.diff(np.unique(arrivals)), _period(job, table, arrivals)
     # Periods are evenly spaced but for the ones that are missing, and for a change of the clocks.
-    if len(gaps) and gaps.min() > job.grid.length and not (gaps % np.timedelta64(15, "m")).any():
+    if length is None and len(gaps) and not (gaps % (15 * MINUTE)).any():
+        length = gaps.min()
+    if length is not None and length > job.grid.length:
         raise InputError(
             f"{table.source.path}: {column} counts requests over periods that seem longer than a slot. "
             f"Export shorter ones, or spread them with the kind csv and --column {column} --unit requests."
         )
     job.note(f"Each row stands for as many requests as its {column}. If it does not, rename that column.")
     return counts
+
+
+def _period(job: Job, table: Table, arrivals: Array) -> np.timedelta64 | None:
+    """How long each row is, if all end the same whole minutes after they start."""
+    ends = [
+        name
+        for name in named(table, *END, "endingat|(bucket|period|window)end")
+        if content(table, name) in ("time", "day")
+    ]
+    if not ends or blank(table, ends[0]).any() or (arrivals.astype("datetime64[m]") != arrivals).any():
+        return None
+    lengths = np.unique(times_of(job, table, ends[0]) - arrivals)
+    return lengths[0] if len(lengths) == 1 and lengths[0] >= MINUTE else None
+
+
+def _check_not_periods(job: Job, table: Table, arrivals: Array) -> None:
+    """Requests do not all arrive on the minute. A report's periods do, and each is many requests."""
+    if (arrivals.astype("datetime64[m]") != arrivals).any():
+        return
+    numbers = [name for name in table.columns if content(table, name) == "number"]
+    tokens = [name for name in numbers if "tokens" in name.lower()]
+    sums = [name for name in named(table, _AGGREGATE) if name in numbers and not tokens]
+    too_long = any(cells_matching(table, name, r"([2-9]\d{6}|\d{8,})(\.0)?").any() for name in tokens)
+    by_csv = f"the kind csv, --column {sums[0] if sums else 'NAME'} and --unit requests"
+    if sums or too_long or _period(job, table, arrivals) is not None:
+        raise InputError(
+            f"{table.source.path}: each row is a period, not a request, and no column is named as a count of "
+            f"requests.{table.remark()} If one is, import it with {by_csv}. "
+            "Tokens alone do not give requests."
+        )
+    if len(table) > 2:
+        job.note(
+            "Every time is a whole minute, as in a report by period, but each row was counted as one "
+            f"request. If a column counts them, import it with {by_csv}."
+        )
 
 
 def _arrivals(job: Job, table: Table, column: str) -> Array:

@@ -1,13 +1,13 @@
 """Works out the interval that each row of a series stands for."""
 
 import re
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from dcenv.model.arrays import Array
 from dcenv.scenario.importers.columns import is_counted, joined, times_of
+from dcenv.scenario.importers.conventions import Publisher, marks_of
 from dcenv.scenario.importers.intervals import HOUR, MINUTE
 from dcenv.scenario.importers.job import Job
 from dcenv.scenario.importers.numbered import numbered
@@ -21,40 +21,27 @@ _DAY = 24 * HOUR
 _REPEAT_FLAG = re.compile(r"repeat(ed)? ?hour|dst ?flag")
 # The second pass through an hour is 02X in New England, 02* in Alberta and 2B in Europe.
 _PASS = r"(?i)(?:^|(?<=[ e]))(h?\d\d?) ?([ab*x])(?=$|:)"
-_ENDS_IN_TITLE = re.compile(r"(?i)\b(hour|interval)s?[- ]ending\b|\bend of (the |each )?(hour|interval)")
+_ISO_INTERVAL = r"(?i)^(\d{4}-?\d\d-?\d\d[t ]\d[^/]*?)(?:/|--)((?:\d|p[t\d]).*)$"
 _RANGE = r"^(?P<start>.*?\d)\s*[-–]\s*(?P<end>\d\d?(?::\d\d){0,2})$"
 
 
-class Market(NamedTuple):
-    """What an operator's files leave unsaid. They are known by their columns."""
-
-    name: str
-    time: str
-    beside: str
-    zone: str | None
-
-
-# Each of these dates a row by its end.
-_MARKETS = (
-    Market("AEMO", "settlementdate|interval datetime", "rrp|regionid|duid|totaldemand", "+10:00"),
-    Market("IESO", "hour", "hoep|ontario demand", "-05:00"),
-    Market("SPP", "interval", "gmt ?interval ?end", None),
-    Market("EIA", "period", "respondent", None),
-)
-
-
 def row_times(
-    job: Job, table: Table, column: str, zone: str | None, marks: str | None, unused: Array
+    job: Job, table: Table, column: str, zone: str | None, publisher: Publisher | None, unused: Array
 ) -> tuple[Array, Array]:
-    """Each row's start in UTC, and its length. `zone` and `marks` are what the kind of file says."""
+    """Each row's start in UTC, and its length. `zone` is what the kind of file says."""
     parts = parts_of(table, column)
     zone = zone or stated_zone(table, parts)
-    market_zone, market_marks = _market(job, table, parts)
-    marks = _marks(job, table, parts, marks or market_marks)
+    market_zone = publisher.zone if publisher and not job.options.timezone else None
+    if publisher:
+        kept = f", in UTC{publisher.zone} all year" if publisher.zone else ""
+        job.note(f"The columns are those of {publisher.name}, which dates such a row by its end{kept}.")
+    marks = marks_of(job, table, parts, "end" if publisher else None)
     if not len(table) or (len(parts) == 1 and is_counted(job, table, column)):
         times = steadied(job, times_of(job, table, column))
-        return _placed(job, times, lengths_of(job, table, times, marks == "end"), marks == "end", NONE, False)
+        lengths = lengths_of(job, table, times, marks == "end", may_hold=True)
+        return _placed(job, times, lengths, marks, NONE, False)
     cells, stamps, stated = _readings(table, parts, marks, zone or job.options.timezone or market_zone)
+    stamps = _in_one_year(job, table, stamps)
     if zone is None:
         stamps = with_zone_column(table, stamps)
     written = cells.in_utc(column, stamps, zone or market_zone, unused)
@@ -65,32 +52,25 @@ def row_times(
         _doubt_marks(job, stamps.wall, lengths)
     # PVGIS and the NSRDB date a row by the moment within it at which the sun was measured.
     sampled = is_minute(parts[-1]) or re.fullmatch(r"\d{8}:\d{4}", table.sample(2).text(parts[0])[0])
-    if stated is not None:
-        return _placed(job, times, lengths, stamps.ends, None, False)
-    return _placed(job, times, lengths, stamps.ends, stamps.wall - written, bool(sampled))
+    marks = "end" if stamps.ends else "middle" if marks == "middle" and stated is None else None
+    offsets = stamps.wall - written if stated is None else None
+    return _placed(job, times, lengths, marks, offsets, bool(sampled))
 
 
-def _market(job: Job, table: Table, parts: list[str]) -> tuple[str | None, str | None]:
-    for market in _MARKETS:
-        if table.find(re.compile(f"^({market.beside})$")) and any(
-            re.fullmatch(market.time, words(name)) for name in parts
-        ):
-            zone = f", in UTC{market.zone} all year" if market.zone else ""
-            job.note(f"The columns are those of {market.name}, which dates a row by its end{zone}.")
-            return None if job.options.timezone else market.zone, "end"
-    return None, None
-
-
-def _marks(job: Job, table: Table, parts: list[str], usual: str | None) -> str | None:
-    names = words(" ".join(parts[-2:]))
-    starts, ends = START.search(names), END.search(names)
-    ends = ends or _ENDS_IN_TITLE.search(" ".join(" ".join(row) for row in table.source.titles))
-    stated = "start" if starts else "end" if ends else usual
-    if stated and job.options.time_marks not in (None, stated):
-        job.note(
-            f"The file's times seem to mark the {stated}; --time-marks {job.options.time_marks} was followed."
-        )
-    return job.options.time_marks or stated
+def _in_one_year(job: Job, table: Table, stamps: Stamps) -> Stamps:
+    """A typical year takes each of its months from another year."""
+    within = stamps.wall - stamps.ends * np.timedelta64(1, "us")
+    months = within.astype("datetime64[M]")
+    if (year := job.options.year) is None:
+        steps = np.diff(months.astype(np.int64))
+        if ((steps % 12 == 1) & (steps != 1)).any():
+            job.note("Its months are from different years, as in a typical year. --year puts them in one.")
+        return stamps
+    moved = np.datetime64(f"{year}-01") + months.astype(np.int64) % 12
+    if (leap := (moved + (within - months)).astype("datetime64[M]") != moved).any():
+        raise table.error(int(leap.argmax()), f"{year} has no 29 February. Give a leap year as --year.")
+    job.note(f"Every row was put in {year}.")
+    return stamps._replace(wall=moved + (stamps.wall - months))
 
 
 def _readings(
@@ -121,6 +101,11 @@ def _readings(
         if ranges.notna().all(axis=None) and 2 * ranges["end"].nunique() > ranges["start"].nunique():
             clock, until = ranges["start"], ranges["end"]
         clock = days + " " + clock
+    elif clock.str.match(_ISO_INTERVAL).all():
+        intervals = clock.str.extract(_ISO_INTERVAL)
+        cells = table_of(table.source, {column: intervals[0].tolist()}, table.lines)
+        stamps = cells.stamps(column)
+        return cells, stamps, _iso_lengths(table, parts, stamps, intervals[1])
     elif clock.str.contains(r"\d:\d\d.* [-–] .*\d:\d\d").all():
         until = clock.str.replace(r"^.* [-–] ", "", regex=True)
     cells = table_of(table.source, {column: clock.tolist()}, table.lines)
@@ -160,6 +145,19 @@ def _stated_lengths(table: Table, parts: list[str], stamps: Stamps, until: pd.Se
     return _rounded_up((end - (stamps.wall - stamps.wall.astype("datetime64[D]"))) % _DAY)
 
 
+def _iso_lengths(table: Table, parts: list[str], stamps: Stamps, until: pd.Series) -> Array | None:
+    """What follows the slash of an ISO 8601 interval is a duration, a time, or only a time of day."""
+    if until.str.fullmatch(r"P(\d+D)?(T(\d+H)?(\d+M)?(\d+S)?)?").all():
+        amounts = until.str.extract(r"P(?:(\d+)D)?T?(?:(\d+)H)?(?:(\d+)M)?(?:(\d+)S)?").astype(float)
+        seconds = amounts.fillna(0).to_numpy().clip(max=1e6) @ [86400, 3600, 60, 1]
+        return (seconds * 1e6).astype("timedelta64[us]")
+    if not is_date(until[0]):
+        return _stated_lengths(table, parts, stamps, until)
+    ends = table_of(table.source, {parts[0]: until.tolist()}, table.lines).stamps(parts[0])
+    moved = np.nan_to_num(ends.offset_minutes - stamps.offset_minutes).astype("timedelta64[m]")
+    return _rounded_up(ends.wall - stamps.wall - moved)
+
+
 def _rounded_up(lengths: Array) -> Array:
     """An interval that is written to end at 00:59, or at 00:59:59, ends at 01:00."""
     short = -lengths % (5 * MINUTE)
@@ -168,7 +166,7 @@ def _rounded_up(lengths: Array) -> Array:
 
 def _lengths(job: Job, table: Table, stamps: Stamps, times: Array, stated: Array | None) -> Array:
     if stated is None:
-        return lengths_of(job, table, times, stamps.ends)
+        return lengths_of(job, table, times, stamps.ends, may_hold=True)
     if stamps.ends:
         return stated
     # Across a change of the clocks, a row that ends where the next starts lasts until then.
@@ -198,14 +196,19 @@ def _doubt_marks(job: Job, wall: Array, lengths: Array) -> None:
 
 
 def _placed(
-    job: Job, times: Array, lengths: Array, ends: bool, offsets: Array | np.timedelta64 | None, sampled: bool
+    job: Job,
+    times: Array,
+    lengths: Array,
+    marks: str | None,
+    offsets: Array | np.timedelta64 | None,
+    sampled: bool,
 ) -> tuple[Array, Array]:
     """Starts and lengths. Given the clock's `offsets`, a time within an interval stands for it."""
-    if ends:
-        job.note("Each time marks the end of its interval.")
-        times = times - lengths
-    known = ~np.isnat(times)
-    if offsets is None or ends or job.options.time_marks or not known.any():
+    if marks in ("middle", "end"):
+        job.note(f"Each time marks the {marks} of its interval.")
+        return times - (lengths if marks == "end" else lengths // 2), lengths
+    known = ~np.isnat(times) & ~np.isnat(lengths)
+    if offsets is None or job.options.time_marks or not known.any():
         return times, lengths
     late = ((times - np.datetime64(0, "us") + offsets) % lengths)[known]
     on_slots = ((times - job.grid.origin) % lengths == NONE)[known].all()

@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 
 from dcenv.model.arrays import Array
-from dcenv.model.errors import InputError
-from dcenv.scenario.importers.columns import counted_times, is_counted, times_of
+from dcenv.scenario.importers.columns import counted_times, is_counted, not_found, times_of
 from dcenv.scenario.importers.durations import UNIT_WORDS, hours_of, states_unit
 from dcenv.scenario.importers.intervals import HOUR
 from dcenv.scenario.importers.job import Job
@@ -22,7 +21,6 @@ from dcenv.scenario.importers.log_columns import (
     named,
     note_arrival,
 )
-from dcenv.scenario.series import listed
 from dcenv.tables import Table
 from dcenv.tables.hints import zone_named
 
@@ -62,10 +60,7 @@ class RunTimes:
         self._wait = None if self.start else next(iter(waits), None)
         self._duration = None if options.end_column else self._duration_column(table, durations)
         if not (self._duration or self.end):
-            raise InputError(
-                f"{table.source.path} has the columns {listed(list(table.columns), 12)}. "
-                "Say how long jobs ran with --duration-column or --end-column."
-            )
+            raise not_found(table, "Say how long jobs ran with --duration-column or --end-column.")
         note_arrival(job, table, self.arrival)
         job.note(self._described())
 

@@ -1,5 +1,6 @@
 """The time zone that a file states: in a column's name, above the header, or in a column of its own."""
 
+import math
 import re
 from itertools import pairwise
 
@@ -15,8 +16,15 @@ from dcenv.tables.times import EUROPEAN_ZONES, FIXED_HOURS, Stamps, offsets_of
 
 _AMERICAN = {"e": "New_York", "c": "Chicago", "m": "Denver", "p": "Los_Angeles"}
 _WINTER_HOURS = {"cet": 1, "eet": 2, "wet": 0}
-_LOCAL = re.compile(r"\b(local|lokal\w*|ortszeit|lst|cst|ist|dk)\b")
-_ABOUT_ZONES = re.compile(r"time ?zone|zeitzone|\b(times?|timestamps?|hours?|dates)\b.*\b(are|is|in)\b")
+_LOCAL = re.compile(r"\b(local|lokal\w*|ortszeit|lst|tst|solar time|cst|ist|dk)\b")
+_ABOUT_ZONES = re.compile(
+    r"time ?zone|zeitzone|time (reference|standard|base)"
+    r"|\b(times?|timestamps?|hours?|dates)\b.*\b(are|is|in)\b"
+)
+_OFFSET = re.compile(
+    r"(?<!local )\b(?:time ?zone(?: offset)?|tz|(?:utc|gmt)[- ]offset|offset (?:from|to) (?:utc|gmt))"
+    r"(?: ?[(\[](?:h|hours?)[)\]])?[ :=]+([-+]?\d\d?(?:\.\d+)?)(?::?([0-5]\d))?(?![\d:./-]| ?(?:min|s))"
+)
 _ZONE_COLUMN = re.compile(r"time ?zone|tz|zeitzone( von)?|utc offset")
 
 
@@ -25,6 +33,8 @@ def stated_zone(table: Table, columns: list[str]) -> str | None:
     given = table.source.hints.timezone
     texts = [f"{name} {table.source.units.get(name, '')}" for name in columns]
     zone = next(filter(None, (_zone_in(text, given) for text in texts)), None)
+    if zone is None and (station := _station_zone(table.source.titles)):
+        return station
     # In a file with times in two zones, a title does not say which column it means.
     if zone or is_local(columns) or any(_zone_in(name, given) for name in table.columns[:20]):
         return zone
@@ -54,6 +64,7 @@ def _zone_in(text: str, given: str | None) -> str | None:
     if (named := re.search(r"\b[A-Z][a-z]+(/[A-Z][A-Za-z_]+)+", text)) and _is_zone(named[0]):
         return named[0]
     text = re.sub(r"\bme(s?)z\b", r"ce\1t", words(text))
+    text = re.sub(r"(?:coordinated )?universal time", "utc", text)
     if european := re.search(r"\b([cew]e)s?t\b(?! [a-z])|\b(ce)s?t\b", text):
         label = f"{european[1] or european[2]}t"
         # CET is written both for the zone and for its winter time all year round.
@@ -85,6 +96,20 @@ def _is_zone(name: str) -> bool:
         return False
 
 
+def _station_zone(titles: list[list[str]]) -> str | None:
+    """The offset in a weather file's first line, beside its place. Such files keep standard time all year."""
+    row = [cell.strip() for cell in titles[0]] if titles else []
+    # EPW has the offset after the latitude and longitude. TMY3 and SolarAnywhere have it before them.
+    cells = [*row[8:9], *row[6:8]] if row[:1] == ["LOCATION"] else row[3:6] if len(row) >= 7 else []
+    if len(cells) < 3 or not all(re.fullmatch(r"[-+]?\d{1,3}([.,]\d+)?", cell) for cell in cells):
+        return None
+    hours, north, east = (float(cell.replace(",", ".")) for cell in cells)
+    is_place = abs(north) <= 90 and hours % 0.25 == 0 and abs((hours - east / 15 + 12) % 24 - 12) < 4
+    return (
+        offset_zone(60 * hours) if is_place and abs(hours) <= 14 and re.search(r"[^\W\d]", row[1]) else None
+    )
+
+
 def _zone_above(titles: list[list[str]], given: str | None) -> str | None:
     # Open-Meteo and the NSRDB have a line of names above a line of values.
     about = {
@@ -93,12 +118,19 @@ def _zone_above(titles: list[list[str]], given: str | None) -> str | None:
         for name, cell in zip(names, cells, strict=False)
     }
     about |= {words(row[0]).strip("#: "): row[1] for row in titles if len(list(filter(None, row))) == 2}
-    for name, minutes in (("utc offset seconds", 1 / 60), ("time zone", 60), ("timezone", 60)):
-        if re.fullmatch(r"[-+]?\d{1,5}(\.\d+)?", cell := about.get(name, "").strip()):
-            return offset_zone(float(cell) * minutes)
+    if re.fullmatch(r"[-+]?\d{1,5}(\.\d+)?", cell := about.get("utc offset seconds", "").strip()):
+        return offset_zone(float(cell) / 60)
+    lines = [" ".join(row)[:300] for row in titles]
+    for text in (*(f"{name} {cell}" for name, cell in about.items()), *lines):
+        if (found := _OFFSET.search(words(text))) and abs(hours := float(found[1])) <= 14:
+            return offset_zone(math.copysign(60 * abs(hours) + int(found[2] or 0), hours))
     # A line with a time of day tells when the file was made, in whatever zone that was.
-    lines = [line for row in titles if not re.search(r"(?<![-+\d])\d\d?:\d\d", line := " ".join(row)[:300])]
-    zones = {_zone_in(line, given) for line in lines if _ABOUT_ZONES.search(words(line))} - {None}
+    lines = [line for line in lines if not re.search(r"(?<![-+\d])\d\d?:\d\d", line)]
+    zones = {
+        _zone_in(line, given)
+        for line in lines
+        if _ABOUT_ZONES.search(words(line)) or re.search(r"\b(utc|gmt) ?[-+]\d", words(line))
+    } - {None}
     return zones.pop() if len(zones) == 1 else None
 
 

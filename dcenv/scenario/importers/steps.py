@@ -14,8 +14,11 @@ _USUAL_S = np.array([5, 10, 15, 20, 30, 60, 120, 300, 600, 900, 1800, 3600])
 _JITTER = 0.05  # of a step
 
 
-def lengths_of(job: Job, table: Table, times: Array, ends: bool = False) -> Array:
-    """Each row's length. A file may skip rows, and change its step if several rows in a row show it."""
+def lengths_of(job: Job, table: Table, times: Array, ends: bool = False, may_hold: bool = False) -> Array:
+    """Each row's length. A file may skip rows, and change its step if several rows in a row show it.
+
+    Where rows keep no step and `may_hold`, --fill previous gives NaT: each lasts until the next.
+    """
     distinct = np.unique(times[~np.isnat(times)])
     if len(distinct) < 2:
         job.note("A single row does not show its length, and was taken as one slot.")
@@ -25,11 +28,16 @@ def lengths_of(job: Job, table: Table, times: Array, ends: bool = False) -> Arra
     gaps = np.diff(distinct)[order]
     steps = _steps(gaps)
     if (uneven := gaps % steps != NONE).any():
+        may_hold &= not ends
+        if may_hold and job.options.fill == "previous":
+            return np.full(len(times), np.timedelta64("NaT", "us"))
         at = int(uneven[order].argmax())
         raise table.error(
             int((times == distinct[at + 1]).argmax()),
             f"{stamp(distinct[at + 1])} UTC breaks the file's step of {steps[order][at] / MINUTE:g} minutes. "
-            "Correct it, or give each row's end in a column beside its start.",
+            "Correct it, or give each row's end in a column beside its start."
+            + " If there is a row only when the value changes, pass --fill previous."
+            * may_hold,
         )
     lengths = np.append(steps, steps[-1])[order]
     for at in np.flatnonzero((lengths[1:] != lengths[:-1]) & (lengths[1:] < 23 * HOUR))[:6]:

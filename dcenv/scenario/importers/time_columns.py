@@ -5,6 +5,7 @@ from functools import lru_cache
 
 from dcenv.model.names import fold
 from dcenv.tables import Table
+from dcenv.tables.headers import UNIX
 
 END = re.compile(r"\b(end(ing|e)?|he|bis|to|until|stop)\b")
 START = re.compile(r"\b(start(ing)?|begin(ning|n)?|hb|von|from)\b")
@@ -22,7 +23,9 @@ _DATE_PARTS = [
     for names in ("year|yr|yyyy|jahr|año|ano", "month|mo|mm|monat|mes", "day|dy|dd|tag|d[ií]a")
 ]
 _USUAL = ("time", "timestamp", "datetime", "date time", "start", "start time", "date", "column 1")
-_TIME = re.compile(r"time(?! ?zone)|date|^mtu|zeit|datum|^ts$|^(data|fecha|day|giorno)$|\b(dt|utc|gmt)\b")
+_TIME = re.compile(
+    r"time(?! ?zone)|date|^mtu|zeit|datum|^ts$|^(data|fecha|day|giorno)$|\b(dt|utc|gmt|unix|epoch)\b"
+)
 _DURATION = re.compile(
     r"\b(exec\w*|elapsed|duration|length|latency|run|response|wait\w*|queued?|process\w*|service|cpu|gpu|wall|"
     r"total|up|lead|limit|prefill|decode|inference|per|first token) ?time|"
@@ -34,16 +37,17 @@ _ABOUT_THE_FILE = re.compile(
 _DATE = re.compile(
     r"(\w{3,9}\.?,? )?(\d{1,4}([-./] ?)\w{1,9}\3\d{1,4}|\d{1,2}\w{0,2}\.? [a-z]{3,9},? \d\d"
     r"|[a-z]{3,9}\.? \d\w{0,3},? \d{4})"
-    r"|(19|20)\d\d[01]\d[0-3]\d($|[t: ]|\d{4}(\d\d)?$)",
+    r"|(19|20)\d\d[01]\d[0-3]\d($|[t: ]|\d{4}(\d\d)?$|[0-2]\d$)",
     re.IGNORECASE,
 )
 _NOT_MIDNIGHT = re.compile(
-    r"[ T_:,]\s?(?!00?(:?00)*(\.0+)?($|[ Z+-])|12(:00)+ ?AM)(\d\d?(:\d\d|\W?$)|(?<=[T:])\d{4})", re.I
+    r"[ T_:,]\s?(?!00?(:?00)*(\.0+)?($|[ Z+-])|12(:00)+ ?AM)(\d\d?(:\d\d|\W?$)|(?<=[T:])\d{4})"
+    r"|(?<=^\d{8})(?!0+$)\d+$",
+    re.I,
 )
 _CLOCK = re.compile(
     r"\d\d?[ab]?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?( ?[-–+z].*)?|\d\d\s?[-–]\s?\d\d", re.IGNORECASE
 )
-_UNIX = re.compile(r"1\d{9}(\d{3}){0,3}([.,]\d+)?|1([.,]\d+)?[eE]\+?(0?9|12|15|18)")
 
 
 @lru_cache(maxsize=2**10)
@@ -63,7 +67,7 @@ def bare(name: str) -> str:
 
 
 def is_unix(cell: str) -> bool:
-    return bool(_UNIX.fullmatch(cell))
+    return bool(UNIX.fullmatch(cell))
 
 
 def is_date(cell: str) -> bool:
@@ -94,7 +98,8 @@ def found_time(table: Table, counted: bool) -> str | None:
     }
     named = sorted((name for name in cells if _TIME.search(words(name)) or fold(name) in _USUAL), key=_rank)
     dated = [name for name in cells if any(map(is_date, cells[name][:3]))]
-    unix = [name for name in named if any(map(is_unix, cells[name][:3]))]
+    unnamed = [name for name in cells if re.fullmatch(r"column \d+|[tx]|index", name) and not dated]
+    unix = [name for name in (*named, *unnamed) if any(map(is_unix, cells[name][:3]))]
     if counted and (numbers := [name for name in named if name not in dated]):
         return numbers[0]
     timed = [name for name in dated if any(_NOT_MIDNIGHT.search(cell, 6) for cell in cells[name])] + unix

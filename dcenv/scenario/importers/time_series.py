@@ -8,18 +8,24 @@ import pandas as pd
 from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError
 from dcenv.model.names import fold
-from dcenv.scenario.importers.columns import chosen, filtered, time_column
+from dcenv.scenario.importers.changes import held
+from dcenv.scenario.importers.columns import called, chosen, filtered, time_column
+from dcenv.scenario.importers.conventions import Publisher, check_not_summed, publisher_of
+from dcenv.scenario.importers.currencies import note_currency
 from dcenv.scenario.importers.entsoe import check_auction
 from dcenv.scenario.importers.intervals import HOUR, Intervals, on_slots
 from dcenv.scenario.importers.job import Job
 from dcenv.scenario.importers.row_times import row_times
+from dcenv.scenario.importers.serial_dates import with_dates
 from dcenv.scenario.importers.time_columns import END, is_date, is_unix, parts_of, words
-from dcenv.scenario.importers.units import as_rates, values_of
-from dcenv.scenario.importers.wide import by_hour
+from dcenv.scenario.importers.units import as_rates, currency_texts, values_of
+from dcenv.scenario.importers.wide import Series, by_hour
 from dcenv.scenario.series import counted
 from dcenv.tables import Table, read_table
+from dcenv.tables.zones import fixed_offset_advice
 
 _NO_DATA = (-999, -9999, -99999)
+_FEW_REPEATS = 0.05
 
 
 def column_intervals(
@@ -29,19 +35,45 @@ def column_intervals(
     *,
     unit: str | None = None,
     zone: str | None = None,
-    marks: str | None = None,
+    time: str | None = None,
+    publisher: Publisher | None = None,
 ) -> Intervals:
-    """`unit`, `zone` and `marks` are what the file or its kind says. Only `marks` gives way to an option."""
+    """`unit`, `zone` and `publisher` are what the kind of file says."""
     values, units = values_of(job, table, column)
     values = _without_codes(job, table, values)
-    time = time_column(job, table)
+    time = time or time_column(job, table)
     job.note_read(table, f"{counted(len(table), 'row')} of {column!r} by {time!r}")
-    starts, lengths = row_times(job, table, time, zone, marks, np.isnan(values))
+    publisher = publisher_of(table, parts_of(table, time), column, publisher)
+    starts, lengths = row_times(job, table, time, zone, publisher, np.ones(len(table), bool))
     for text in table.source.notes:
         job.note(text)
-    return Intervals(
-        table, starts, lengths, as_rates(job, table, column, values, units, lengths / HOUR, unit)
-    )
+    _check_skipped(job, table, np.isnat(starts), values)
+    if publisher and publisher.name == "ERA5":
+        check_not_summed(table, column, starts, values)
+    rates = as_rates(job, table, column, values, units, lengths / HOUR, unit)
+    if job.unit_kind == "price":
+        note_currency(job, [publisher.currency if publisher else "", *currency_texts(table, column)])
+    kept = ~np.isnat(starts) | np.isnan(values)
+    return Intervals(table.select(kept), starts[kept], lengths[kept], rates[kept])
+
+
+def _check_skipped(job: Job, table: Table, skipped: Array, values: Array) -> None:
+    """A row at an hour that never was pads its day, or shows that the file's clock has no summer time."""
+    if not len(rows := np.flatnonzero(skipped & ~np.isnan(values))):
+        return
+    if job.options.skipped_hour:
+        first = table.source.place(table.lines[rows[0]])
+        job.note(f"Left out {counted(len(rows), 'row')} at an hour that the clocks skipped, as at {first}.")
+        return
+    repeats = np.diff(values) == 0
+    advice = "If it only pads its day to 24 hours, pass --skipped-hour drop. "
+    advice += fixed_offset_advice(table.source.hints)
+    if repeats[max(rows[0] - 1, 0) : rows[0] + 1].any() and repeats.mean() < _FEW_REPEATS:
+        advice = (
+            "It repeats the row beside it, so it seems only to pad its day to 24 hours. Delete it, or pass "
+            "--skipped-hour drop."
+        )
+    raise table.error(int(rows[0]), f"the clocks skipped this row's time. {advice}")
 
 
 def _without_codes(job: Job, table: Table, values: Array) -> Array:
@@ -67,15 +99,22 @@ def any_table(job: Job) -> pd.DataFrame:
         name for name in (options.column, *(options.time_column or "").split("+"), *options.where) if name
     ]
     for path in job.files:
-        table = by_hour(job, filtered(job, read_table(path, named, job.hints())))
+        table = with_dates(job, filtered(job, read_table(path, named, job.hints())))
         check_auction(job, table)
-        unused = {*parts_of(table, time_column(job, table)), *map(table.find, options.where)}
-        others = [name for name in table.columns if name not in unused]
-        if len(others) > 1 and not options.column:
-            others = [name for name in others if _may_hold_values(table, name)]
-        column = chosen(job, table, "column", job.target, *(others if len(others) == 1 else ()))
-        files.append(column_intervals(job, table, column))
+        table, time, column = by_hour(job, table) or _series_in(job, table)
+        files.append(held(job, column_intervals(job, table, column, time=time)))
     return on_slots(job, files)
+
+
+def _series_in(job: Job, table: Table) -> Series:
+    time = time_column(job, table)
+    unused = {*parts_of(table, time), *map(table.find, job.options.where)}
+    others = [name for name in table.columns if name not in unused]
+    if len(others) > 1 and not job.options.column:
+        others = [name for name in others if _may_hold_values(table, name)]
+    label = called(table, job.target.rpartition(":")[2]) if job.series_kind == "forecast" else None
+    usual = [job.target, *(others if len(others) == 1 else ()), *filter(None, [label])]
+    return Series(table, time, chosen(job, table, "column", *usual))
 
 
 def _may_hold_values(table: Table, column: str) -> bool:
@@ -85,7 +124,7 @@ def _may_hold_values(table: Table, column: str) -> bool:
         re.fullmatch(r"[-+−(]?[$€£]?[\d.,' ]*\d(?![-:/\d.,]).*", cell) and not is_date(cell) for cell in cells
     ):
         return not (END.search(words(column)) and is_unix(cells[0]))
-    return all(fold(cell) in ("n/a", "n/e", "na", "nan", "null") for cell in cells)
+    return all(fold(cell) in ("n/a", "n/e", "na", "nan", "null", "unavailable", "unknown") for cell in cells)
 
 
 def electricity_maps(job: Job) -> pd.DataFrame:

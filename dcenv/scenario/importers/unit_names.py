@@ -4,6 +4,7 @@ import re
 import unicodedata
 
 from dcenv.model.names import fold
+from dcenv.scenario.importers import currencies
 
 _POUND_KG, _GALLON_L = 0.45359237, 3.785411784
 RATES: dict[str, dict[str, float]] = {
@@ -33,9 +34,28 @@ AMOUNTS: dict[str, dict[str, float]] = {
     "inference": {"requests": 1 / 3600},
 }
 """The rate that one of these makes when it is spread over an hour."""
-_CURRENCIES = (
-    "euros?|eur|usd?|dollars?|gbp|chf|dkk|sek|nok|kr|pln|czk|huf|ron|bgn|aud|cad|nzd|jpy|yen|cny|inr|rs"
-    "|currency"
+# Other scripts, and words that are run together.
+_TRANSLATIONS = (
+    (r"千瓦[时時]|キロワット時|(?<=/)度", " kwh "),
+    (r"兆瓦[时時]|メガワット時", " mwh "),
+    (r"千瓦|キロワット", " kw "),
+    (r"兆瓦|メガワット", " mw "),
+    (r"квт[-·*⋅. ]?(?:ч|год)\w*", " kwh "),
+    (r"мвт[-·*⋅. ]?(?:ч|год)\w*", " mwh "),
+    (r"квт", " kw "),
+    (r"мвт", " mw "),
+    (r"\bвт\b", " w "),
+    (r"(?:分|銭|\bкоп\w*\.?|\bgr|\bpaise|\bbani)(?= ?/)", " ct"),
+    (r"千克|公斤|\bкг\b", " kg"),
+    (r"克|\bг\b", " g"),
+    (r"每|あたり", "/"),
+    (r"(?<=[a-z$€£])(?=[\u2e80-\ud7af])|(?<=[\u2e80-\ud7af])(?=[a-z$€£])", " "),
+    (r"méga", "mega"),
+    (r"(?:watts?|vatios?)[- ]?(?:stunden?|heures?|horas?|ora|uur|timm?er?)", "watthour"),
+    (r"vatios?", "watt"),
+    (r"\b(?:par|por|je|pr\.?)(?= [km])", "per"),
+    (r"\b([kmg]?wh?)[- ]?(?:el?|ac|dc|net|avg)\b", r"\1"),
+    (r"\b([kmg]?w)h ?/ ?h\b", r"\1"),
 )
 _SPELLINGS = [
     (re.compile(pattern), replacement)
@@ -47,9 +67,10 @@ _SPELLINGS = [
         (r"(\b[kmg]?|(?<=eur)[km]|(?<=usd)[km])w(?:atts?)?[-·*. ]?(?:hours?|hrs?|h)\b", r" \1wh"),
         (r"\b([kmg]?)(watts?|wac|wel)\b", r"\1w"),
         (r"/ ", "/"),
-        (r"[- ]?co[2?]?[- ]?(eq|e)?\b\.?", ""),
+        (r"( of)?[- ]?co[2?]?[- ]?(eq|e)?\b\.?", ""),
         (r"\b((euro?)?cents?|ceur|cts?|c|pence|p|[oöø]re|rp|rappen|snt)\b\.?|¢", "ct"),
-        (rf"\b({_CURRENCIES})\b|(\b(us|a|au|ca|nz|r|s))?\$|[€£¥₹]", ""),
+        (rf"(?:{currencies.ANY})\.?|\b(us|currency)\b|[$€£¥₹円元원]", ""),
+        (r"\s+/", "/"),
         (r"\b(lbs|pounds?)\b", "lb"),
         (r"\blit(re|er)s?\b", "l"),
         (r"\bgallons?\b", "gal"),
@@ -71,7 +92,12 @@ _SPELLINGS = [
     )
 ]
 # With any of these in a name, the unit beside it is not the whole story.
-_SCALED = re.compile(r"thousand|million|\b1[,.]?000|'000|\(k\)|%|percent|\bpct\b|\bincrease\(")
+_MULTIPLES = {
+    10**6: r"million|百万|млн",
+    10**4: r"万|萬",
+    10**3: r"thousand|\b1[,.]?000|'000|\(k\)|千(?![瓦克葉])|тыс|\btsd\b",
+}
+_SCALED = re.compile("|".join([*_MULTIPLES.values(), r"%|percent|\bpct\b|\bincrease\("]))
 _UNIT_LIKE = {
     "training": r"\bgpus?\b.*\b(util|mem|temp|power|days?|time)|\butil",
     "inference": r"\btok(en)?s?\b|latency",
@@ -83,6 +109,11 @@ def choices(kind: str) -> str:
     return ", ".join(
         f"EUR{unit}" if unit[0] == "/" else unit for unit in (*RATES.get(kind, ()), *AMOUNTS.get(kind, ()))
     )
+
+
+def multiple_in(text: str) -> int | None:
+    """How many of its unit one count is, where a name says so, as in "Requests (thousands)"."""
+    return next((times for times, said in _MULTIPLES.items() if re.search(said, fold(text))), None)
 
 
 def unit_named(kind: str, text: str) -> str | None:
@@ -126,13 +157,15 @@ def _unit(kind: str, plain: str) -> str | None:
 
 def _plain(kind: str, text: str) -> str:
     text = re.sub(
-        r"(?<=[a-z]{2})(?=[A-Z])(?!CO)|(?<=[a-z]{2})(?=kW)|(?<=Per)(?=[a-z]W)",
+        r"(?<=[a-z]{2})(?=[A-Z])(?!CO)|(?<=[a-z]{2})(?=kW)|(?<=Per)(?=[a-z]W)|(?<=[A-Z]{3})(?=[Mk]Wh)",
         " ",
         text.replace("GBp", "pence"),
     )
     if kind == "price":
         text = re.sub(r"\b(?!CTS|ORE)[A-Z]{3} ?/", "/", text)
     text = fold(text)
+    for foreign, plain in _TRANSLATIONS:
+        text = re.sub(foreign, plain, text)
     if kind == "price":  # whatever stands before it, such as "price", need not be a currency
         text = re.sub(r"\bper\b ?|(?<=price|preis)/|(?<=cost)/", " ", text)
     for pattern, replacement in _SPELLINGS:

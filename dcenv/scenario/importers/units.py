@@ -10,12 +10,15 @@ from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError
 from dcenv.model.names import fold
 from dcenv.model.series import KINDS
+from dcenv.scenario.importers.currencies import dearest_kwh
 from dcenv.scenario.importers.job import Job
+from dcenv.scenario.importers.time_columns import words
 from dcenv.scenario.importers.unit_names import (
     AMOUNTS,
     RATES,
     choices,
     looks_like_unit,
+    multiple_in,
     unit_named,
     unit_within,
 )
@@ -36,8 +39,13 @@ _WITH_UNIT = r"^([-+−]?[$€£]?[\d.,' ]*\d(?:[eE][-+]?\d+)?)\s*((?![eE][-+]?\
 _MULTIPLES = {"K": 1e3, "k": 1e3, "M": 1e6, "Mil": 1e6, "B": 1e9, "Bil": 1e9, "G": 1e9}
 _MULTIPLE = re.compile(r"(Mil|Bil|[KkMBG])\s*(.*)")
 _WHOLESALE = re.compile(
-    r"\b(lb?mp|rrp|hoep|pun|spp|settlement ?point ?price|pool price|spot ?price\w*|day ?ahead ?price\w*)\b"
+    r"\b(lb?mps?|[ds]mp|mcp|rrp|hoep|pun|spp|usep|pml|precio marginal|marginal ?(cost|price)"
+    r"|(settlement ?point|pool|spot|day[- ]?ahead|real[- ]?time|da|dam|rt|rtm|clearing|market|imbalance"
+    r"|wholesale|nodal|zonal|reference|system( buy| sell)?|index) ?(price|preis)\w*)\b"
 )
+_UNIT_KEY = re.compile(r"(^|[. ])(units?|uom|einheit|unit of measure(ment)?)$")
+_OWN_UNIT = re.compile(r"^(uom|einheit)$|(^|\.)unit of measure(ment)?$")
+_CURRENCY_KEY = re.compile(r"(^|[. ])(currency( code| unit)?|währung)$")
 _COUNTER = re.compile(r"total|cumul|counter|reading|lifetime|zählerstand")
 
 
@@ -109,6 +117,11 @@ def as_rates(
             or _column_unit(job, table, column, values)
         )
         rows = written == text
+        if unit in AMOUNTS[kind] and np.isnan(hours).all():
+            raise InputError(
+                f"{table.source.path}: its rows keep no step, so {unit} cannot be held from one to the next. "
+                f"Export a rate, and name it with --unit: {', '.join(RATES[kind])}."
+            )
         if unit in AMOUNTS[kind]:
             job.note(f"The values are {unit} in each row's interval, and were converted to {own_unit}.")
             rates[rows] = values[rows] * AMOUNTS[kind][unit] / hours[rows]
@@ -139,10 +152,13 @@ def _column_unit(job: Job, table: Table, column: str, values: Array) -> str:
             job.note(
                 f"The column {column!r} seems to name another unit; --unit {job.options.unit} was followed."
             )
+        if (times := multiple_in(column)) and not job.options.scale:
+            job.note(f"The column {column!r} seems to count in {times:,}s. If so, pass --scale {times}.")
         return _given(job)
     known = values[~np.isnan(values)]
+    about = " ".join([column, *(row[-1] for row in table.source.titles if row[0] == "__name__")])
     rises = len(known) > 3 and (np.diff(known) >= 0).all() and known[-1] > known[0] > 0
-    if rises and AMOUNTS[kind] and own not in RATES[kind] and _COUNTER.search(fold(column)):
+    if rises and AMOUNTS[kind] and own not in RATES[kind] and _COUNTER.search(fold(about)):
         raise InputError(
             f"The column {column!r} never falls, so it may be a running total. Export its rate or its "
             f"increase instead. If it is none, pass --unit: {choices(kind)}."
@@ -151,7 +167,7 @@ def _column_unit(job: Job, table: Table, column: str, values: Array) -> str:
         return own
     if looks_like_unit(kind, column):
         raise InputError(
-            f"The column {column!r} is in a unit that is not known. Pass --unit: {choices(kind)}."
+            f"The column {column!r} is in a unit that is not known. {_how_to_name(kind, column)}"
         )
     for place, text, is_unit in _beside(table, column):
         if unit := unit_within(kind, text):
@@ -159,25 +175,53 @@ def _column_unit(job: Job, table: Table, column: str, values: Array) -> str:
             return unit
         if is_unit and looks_like_unit(kind, text):
             raise InputError(
-                f"{table.source.path}: the unit {text[:60]!r} is not known. Pass --unit: {choices(kind)}."
+                f"{table.source.path}: the unit {text[:60]!r} is not known. {_how_to_name(kind, text)}"
             )
     job.note(
         f"The column {column!r} names no unit. If the one assumed is wrong, pass --unit: {choices(kind)}."
     )
-    wholesale = kind == "price" and _WHOLESALE.search(fold(column)) and np.median(np.abs(known)) > 2
-    return "/MWh" if wholesale else default
+    # A small --scale is the user's own way from MWh or cents.
+    wholesale = kind == "price" and _WHOLESALE.search(words(column)) and (job.options.scale or 1) > 0.01
+    return "/MWh" if wholesale and len(known) and np.median(np.abs(known)) > dearest_kwh(job) else default
+
+
+def _how_to_name(kind: str, text: str) -> str:
+    times = multiple_in(text)
+    scale = f" It seems to count in {times:,}s: pass --scale {times} too." if times else ""
+    return f"Pass --unit: {choices(kind)}.{scale}"
+
+
+def currency_texts(table: Table, column: str) -> Iterator[str]:
+    """The places where a file may give its prices' currency, likeliest first."""
+    if name := table.find(_CURRENCY_KEY):
+        if len(currencies := sorted(set(table.text(name)) - {""})) > 1:
+            raise InputError(
+                f"{table.source.path} has prices in {listed(currencies)}. Import each with --where "
+                f"'{name}={currencies[0]}' and its own --exchange-rate."
+            )
+        yield "".join(currencies)
+    yield column
+    yield " ".join(table.sample(4).text(column))
+    yield table.source.units.get(column, "")
+    yield from (table.text(name)[0] for name in [table.find(_UNIT_KEY)] if name and len(table))
+    yield from (" ".join(row)[:300] for row in table.source.titles)
 
 
 def _beside(table: Table, column: str) -> Iterator[tuple[str, str, bool]]:
     """Other places where a file may give a column's unit: each, its text, and whether it surely means to."""
     source = table.source
     yield "the line below the header", source.units.get(column, ""), True
-    if name := table.find(f"{column}-units", f"{column} unit", "unit", "units", "uom", "einheit"):
+    if name := table.find(f"{column}-units", f"{column} unit", "unit", "units", _OWN_UNIT):
         if len(units := sorted(set(table.text(name)) - {""})) > 1:
             raise InputError(
                 f"{source.path} holds the units {listed(units)}. Choose one: --where '{name}={units[0]}'."
             )
         yield f"the column {name!r}", "".join(units), True
+    yield from (
+        ("the title", row[1], True)
+        for row in source.titles
+        if len(row) == 2 and _UNIT_KEY.match(fold(row[0]))
+    )
     lines = [" ".join(filter(None, row))[:300] for row in (*source.footer, *source.titles)]
     yield from (("the legend", line, True) for line in lines if re.match(rf"{re.escape(column)}(:|  )", line))
     # A title may also give a plant's size, or units of other columns. Only one that is "in" a unit counts.
@@ -186,5 +230,7 @@ def _beside(table: Table, column: str) -> Iterator[tuple[str, str, bool]]:
         for line in lines
         if (found := re.search(r"(?i)(?:\bin|\bunits?:?) ([^ ]+(?: ?(?:/|per) ?\w+)?)\W*$", line))
     ]
+    # What is per MWh or kWh is no plant's size.
+    titles = titles or [unit for line in lines for unit in re.findall(r"[(\[]([^(\[]*/ ?[Mk]Wh)[)\]]", line)]
     if len(titles) == 1:
         yield "the title", titles[0], False
