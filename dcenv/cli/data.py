@@ -25,7 +25,7 @@ def import_series(
         ),
     ],
     files: Annotated[
-        list[Path], typer.Argument(help="CSV, xlsx, Parquet or JSON Lines files, packed or not.")
+        list[Path], typer.Argument(help="CSV, xlsx, Parquet or JSON files, packed or not.")
     ],
     into: Annotated[str, typer.Option(metavar="SCENARIO", help="The scenario's TOML file or folder.")],
     series: Annotated[str, typer.Option("--as", metavar="SERIES", help="Such as price:berlin.")],

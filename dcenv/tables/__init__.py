@@ -1,4 +1,4 @@
-"""Reads a table as people save it: CSV in any dialect, JSON Lines, Parquet or xlsx, packed or not.
+"""Reads a table as people save it: CSV in any dialect, JSON, Parquet or xlsx, packed or not.
 
     table = read_table(path, expect=["time", "site", "grid_kw"])
     times = table.times("time")        # datetime64[us] in UTC

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
 
 from dcenv.model.errors import InputError
-from dcenv.tables.headers import NUMBER
+from dcenv.tables.headers import DATE, NUMBER
 from dcenv.tables.margins import Row
 from dcenv.tables.table import Source
 
@@ -43,12 +43,14 @@ _SWF_WIDTH, _SWF_STATUS = 18, 10
 _PARTS_OF_A_JOB = ("2", "3", "4")
 
 
-def names_for(source: Source, width: int) -> list[str]:
+def names_for(source: Source, first: list[str], width: int) -> list[str]:
     """For a table that starts with its data."""
     if source.titles and source.titles[0][0] == "MARGINALPDBC":
         return _OMIE
     if width == len(source.default_header):
         return list(source.default_header)
+    if width - 1 in (24, 48, 96) and DATE.fullmatch(first[0].strip()):
+        return ["Date", *map(str, range(1, width))]
     return [f"column {position}" for position in range(1, width + 1)]
 
 

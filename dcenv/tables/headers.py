@@ -67,7 +67,10 @@ def is_data(row: Sequence[str], below: Sequence[str]) -> bool:
     own, others = ([_kind(cell.strip()) for cell in cells] for cells in (row, below))
     alike = all(a == b or not (a and b) for a, b in zip(own, others, strict=False))
     if "date" in own:
-        return alike and bool(others or "number" in own)
+        # A row with a time of day is data even if it has a mistake in it, to be reported.
+        at = own.index("date")
+        timed = others[at : at + 1] == ["date"] and bool(re.search(r"\d:\d|\d{10}", row[at]))
+        return timed or (alike and bool(others or "number" in own))
     # Hours across the page, and the names that pandas gives to columns, are numbers that count up.
     numbers = [cell for cell, kind in zip(row, own, strict=True) if kind == "number"]
     counts = _counts_up(numbers) and (len(numbers) > 20 or numbers[0] == "0")

@@ -18,6 +18,7 @@ Cells = dict[str, Any]
 _DEPTH = 8
 _LONGEST_LABEL = 200  # an outer text is repeated in every row
 _SAMPLE = 20
+_UNEVEN = "a list of another length than the times"
 # A list with this many times the rows of another is the series, and the other sums it up.
 _FINER = 4
 _TIME_KEY = re.compile(r"time|date|unix|epoch|start|from|index|(\b|_)(ts?|x|dt|at)$", re.IGNORECASE)
@@ -98,6 +99,7 @@ def _lists_among(nested: Cells, axis: Cells) -> tuple[dict[str, list[Cells]], se
         axis = {times_key: columns[times_key]}
     for name, stamps in axis.items():
         beside = axis | {key: items for key, items in columns.items() if len(items) == len(stamps)}
+        beside |= {key: [_UNEVEN] * len(stamps) for key in columns if key not in beside and times_key}
         if len(beside) > 1:
             found[""] = [dict(zip(beside, row, strict=True)) for row in zip(*beside.values(), strict=True)]
         for key, records in found.items() if times_key == "index" else ():  # pandas's "split"
@@ -221,13 +223,21 @@ def rows_in(value: Cells, table: Candidate, expect: Sequence[Wanted], root: int)
     The first `root` of those describe the whole file. Rows with times of their own take only labels, such as
     a series' name. Others take all, and an outer record that lists none of them is a row by itself.
     """
+    if not table.depth:  # as in most logs, which can be long
+        cells: Cells = {}
+        _gather(value, "", cells, None, {})
+        yield Record("", cells, ())
+        return
+    names = {path: path.rpartition(".")[2] for path in table.paths}
+    if len(set(names.values())) < len(names):
+        names = {path: path for path in names}
     parent = None
     taken: tuple[tuple[Cells, ...], Cells] = ((), {})
     for record in records_in(value, table.paths):
         if record.path in table.paths:
             if not (taken[0] and taken[0][-1] is record.outer[-1]):
                 taken = record.outer, _inherited(record.outer, table, expect, root)
-            listed = {"list": record.path.rpartition(".")[2]} if len(table.paths) > 1 else {}
+            listed = {"list": names[record.path]} if len(table.paths) > 1 else {}
             yield record._replace(cells=taken[1] | listed | record.cells)
             parent = None
         elif len(record.outer) == table.depth - 1 >= root and not table.timed:

@@ -77,8 +77,14 @@ def _read_text(source: Source, expect: Sequence[Wanted]) -> Iterator[Table]:
     encoding = encoding_of(source.file, source.hints, source.path)
     if encoding == LEGACY_ENCODING and not source.hints.encoding:
         source.note("The file is not UTF-8, and was read as Windows-1252.")
-    line_count = count_lines(source.file, source.path)
     with source.file.open(encoding=encoding) as file:
-        if json_records.START.match(file.read(256)):
-            return json_records.read_json(source, encoding, expect)
+        start = file.read(256)
+    is_json = json_records.START.match(start)
+    # An API writes its whole answer on one line.
+    is_answer = is_json and source.file.stat().st_size <= limits.TEXT_BYTES
+    line_count = 1 if is_answer else count_lines(source.file, source.path)
+    if is_json:
+        return json_records.read_json(source, encoding, expect)
+    if start.startswith(("```", "//")) and json_records.START.match(start.partition("\n")[2]):
+        raise InputError(f"{source.place(1)} stands before JSON, and is none. Remove it.")
     return read_delimited(source, expect, encoding, line_count)

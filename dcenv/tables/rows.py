@@ -30,7 +30,7 @@ def tables_of(source: Source, rows: Iterator[Row]) -> Iterator[Table]:
     ):
         width = len(header) if len(header) == len(source.default_header) else 0
         below = [first, *below]
-        header = names = names_for(source, width or max(len(column_names(row)) for _, row in below))
+        header = names = names_for(source, header, width or max(len(column_names(row)) for _, row in below))
         source.headerless = "has no header"
         source.note(f"The file has no header; its columns were taken as {', '.join(names)[:200]}.")
     elif source.titles and first[0]:

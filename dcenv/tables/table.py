@@ -123,11 +123,16 @@ class Table:
             f"{self.source.path} has no column {column!r}. {suggest(column, self.columns)}{self.remark()}"
         )
 
+    @property
+    def lists(self) -> list[str]:
+        """The columns that hold a list, going by the first row."""
+        first = (cells[:1].to_pylist() for cells in self.cells)
+        return [name for name, cell in zip(self.columns, first, strict=True) if cell == [A_LIST]]
+
     def remark(self) -> str:
         """Sentences on why a column may be missing, each after a space."""
         text = f" It {self.source.headerless}." if self.source.headerless else ""
-        first = zip(self.columns, (cells[:1].to_pylist() for cells in self.cells), strict=True)
-        if lists := [repr(name) for name, cell in first if cell == [A_LIST]]:
+        if lists := list(map(repr, self.lists)):
             text += (
                 f" Each row has a list under {' and '.join(lists[:3])}, which was not read. If what is "
                 "needed is in there, make a table of it first."

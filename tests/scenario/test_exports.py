@@ -246,6 +246,7 @@ LAYOUTS = {
         {"timezone": "America/Denver"},
         2,
     ),
+    "a station under a title": (lines(f"Report\n{STATION}\nTime,x", "2024-06-30 {}:00,{}", [17, 18]), {}, 2),
     "ERA5's instants": (lines("valid_time,t2m,ssrd", "{},{},0", NAIVE[:3]), {"column": "t2m"}, 3),
     "ERA5's sums": (lines("valid_time,t2m,tp", "{},0,{}", NAIVE[1:4]), {"column": "tp"}, 3),
     "EPW": (lines(EPW, "1999,7,1," + EPW_ROW, [2, 3, 4]), {"column": "ghi", "year": 2024}, 3),
@@ -269,6 +270,7 @@ LAYOUTS = {
         {"column": "x", "first_day": "2024-07-01"},
         22,
     ),
+    "hours across, with no header": (f"2024-07-01,{across(f'{n}.0' for n in HOURS)}", {}, 24),
     "days across": ("Hour,2024-07-01,2024-07-02\n" + "\n".join(f"{n},{n},{n + 24}" for n in HOURS), {}, 48),
     "a start and an end": (
         lines("period,x", "{0[0]}/{0[1]},{1}", pairwise(ISO[:4])),
@@ -374,6 +376,24 @@ def test_another_currency_is_warned_of(imported, content, options, warned):
     )
 
 
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Day-ahead [EUR/MWh]\n" + priced("x"),
+        priced("x,label", "20,PVPC (€/MWh)"),
+        {"meta": {"units": "EUR/MWh"}, "data": rows(ISO[:2], first=20)},
+        {"units": {"x": "EUR/MWh", "y": "MW"}, "time": ISO[:2], "x": [20, 20]},
+    ],
+)
+def test_a_unit_around_the_rows(imported, content):
+    assert imported(content, "price:a")[0].iloc[0] == 0.02
+
+
+def test_a_wholesale_name_gives_way_to_the_money_and_the_scale(imported):
+    assert imported(priced("SMP", 100), "price:a", top='currency = "KRW"')[0].iloc[0] == 100
+    assert imported(priced("Market price"), "price:a", scale=0.001)[0].iloc[0] == 0.02
+
+
 CHANGES = lines("time,x", "2024-07-01 {},{}", ["00:00", "00:45", "02:20", "03:00"])
 
 
@@ -441,6 +461,13 @@ COUNTER = {"result": [{"metric": {"__name__": "requests_total"}, "values": pairs
         (priced("太陽光(万kW)"), {"series": "renewable:a"}, "--unit.*--scale 10000"),
         (priced("発電量(千kWh)"), {"series": "renewable:a"}, "--unit.*--scale 1000 "),
         (CHANGES, {}, "--fill previous"),
+        ({"time": ISO[:3], "x": [1, 2], "y": THREE}, {"column": "x"}, "another length than the times"),
+        (
+            {"sky": {"values": rows(ISO[:3])}, "air": {"values": rows(ISO[:3], first=7)}},
+            {},
+            "'list=sky.values'",
+        ),
+        (f"{ISO[0]},about 1\n{ISO[1]},2", {}, "line 1: column 2 is 'about 1'"),
         (CHANGES, {"series": "renewable:a", "unit": "kWh", "fill": "previous"}, "kWh cannot be held"),
         (SENSORS, {"fill": "previous"}, "--where 'entity_id=sensor.a'"),
         (padded(0.5), {"timezone": "Europe/Berlin"}, "--skipped-hour drop. Only if .* ignores summer time"),
@@ -489,6 +516,9 @@ def test_requests_are_counted_once(imported, content, rates):
     ("content", "message"),
     [
         ({"data": buckets([5], hours=24)}, "longer than a slot"),
+        ({"data": buckets([5, 5], hours=24)}, "sum each period's rows"),
+        ({"values": pairs(time + 17 for time in UNIX)}, "a period, not a request.*--column value"),
+        ([{"start": time, "groups": [{"count": 9}]} for time in ISO], "a period, not a request.*'groups'"),
         (AZURE, "a period, not a request.*--column total"),
         (CLOUDWATCH, "a period, not a request.*--column Values"),
         (

@@ -17,7 +17,6 @@ from dcenv.scenario.importers.time_columns import found_time, is_date, is_minute
 from dcenv.scenario.series import counted, listed
 from dcenv.tables import Source, Table, table_of
 from dcenv.tables.headers import NUMBER, Wanted
-from dcenv.tables.table import A_LIST
 
 SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
@@ -33,10 +32,8 @@ def chosen(job: Job, table: Table, option: str, *usual: Wanted) -> str:
 
 def not_found(table: Table, advice: str) -> InputError:
     """`advice` says how to name a column, which is of no use where the rest of a row is in a list."""
-    cells = [cell for column in table.cells for cell in column[:1].to_pylist()]
-    hopeless = A_LIST in cells and not any(
-        NUMBER.match(str(cell)) and not is_date(str(cell)) for cell in cells
-    )
+    cells = [str(cell) for column in table.cells for cell in column[:1].to_pylist()]
+    hopeless = table.lists and not any(NUMBER.match(cell) and not is_date(cell) for cell in cells)
     return InputError(
         f"{table.source.path} has the columns {listed(list(table.columns), 12)}.{table.remark()}"
         + f" {advice}" * (not hopeless)

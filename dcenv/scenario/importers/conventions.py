@@ -56,10 +56,11 @@ _A_DATE = rf"(?:\d{{1,4}}[-./]\d+[-./]\d|\d{{4}}|(?:\d\d?\W)?{_MONTH}\W+\d)"
 _SAID = {
     edge: re.compile(
         rf"\b(?:{word} of (?:the |each |an? |its |their )?(?:[\w-]+ ){{0,2}}{_PERIOD}"
-        rf"|(?!period end\b){_PERIOD}[- ]{word}|(?:intervall|perioden){word}|{word} des \w*intervalls|{word}[- ]label+ed"
+        rf"|(?!period end\b){_PERIOD}[- ]{word}"
+        rf"|(?:intervall|perioden){word}|{word} des \w*intervalls|{word}[- ]label+ed"
         rf"|{_STAMPS}(?: \w+){{0,2}} (?:marks?|refers? to|denotes?|indicates?|at|is|are) the {word}"
         rf"|time ?stamps?(?: \w+)?[:=] ?{word}"
-        + rf"|(?:preceding|(?:of|over|for|during) the previous) {_PERIOD}" * (edge == "end")
+        + rf"|(?:preceding|(?:of|over|for|during|cover|represent)s? the previous) {_PERIOD}" * (edge == "end")
         + rf")\b(?!\W*(?:(?:on|date)\W+)?{_A_DATE})"
     )
     for edge, word in _EDGES.items()

@@ -35,9 +35,9 @@ _TOKENS = "(n|num)?({0})(tokens|toks|tokens?count|length|len)|tokens({0})"
 _INPUT = _TOKENS.format("context|request|input|prompt|prefill|in")
 _OUTPUT = _TOKENS.format("generated|response|output|completion|decode|out")
 _REQUESTS = "(n|num|numberof|total|api)?(model|api)?(requests|invocations|calls)"
-    "|(api)?(requests?|calls?|invocation)count"
-_COUNT = f"{_REQUESTS}|count"
+_COUNT = f"{_REQUESTS}|(api)?(requests?|calls?|invocation|doc)count|count"
 _IN_BUCKETS = re.compile(r"(^|\.)(num model |n |num |total |api )?requests$|^requests? ?count$")
+_MILLIONS = r"([2-9]\d{6}|\d{8,})(\.0)?"  # more tokens than one request has
 _AGGREGATE = "sum|total|values?|average|samplecount"
 _HEADER = (re.compile("time|date|creat|arriv"), re.compile("tokens|length"))
 _MOST_TOKENS = 10**8
@@ -126,9 +126,11 @@ def _counts(job: Job, table: Table, arrivals: Array) -> Array:
     if length is None and len(gaps) and not (gaps % (15 * MINUTE)).any():
         length = gaps.min()
     if length is not None and length > job.grid.length:
+        summed = "sum each period's rows and " * (len(gaps) + 1 < len(table))
         raise InputError(
             f"{table.source.path}: {column} counts requests over periods that seem longer than a slot. "
-            f"Export shorter ones, or spread them with the kind csv and --column {column} --unit requests."
+            f"Export shorter ones, or {summed}spread them with the kind csv and --column {column} "
+            "--unit requests."
         )
     job.note(f"Each row stands for as many requests as its {column}. If it does not, rename that column.")
     return counts
@@ -148,24 +150,27 @@ def _period(job: Job, table: Table, arrivals: Array) -> np.timedelta64 | None:
 
 
 def _check_not_periods(job: Job, table: Table, arrivals: Array) -> None:
-    """Requests do not all arrive on the minute. A report's periods do, and each is many requests."""
-    if (arrivals.astype("datetime64[m]") != arrivals).any():
+    """Requests do not all arrive on the minute, or evenly. A report's periods do, and each is many."""
+    on_the_minute = (arrivals.astype("datetime64[m]") == arrivals).all()
+    even = len(table) > 2 and len(np.unique(np.diff(arrivals))) == 1
+    if not (on_the_minute or even):
         return
     numbers = [name for name in table.columns if content(table, name) == "number"]
-    tokens = [name for name in numbers if "tokens" in name.lower()]
+    tokens = [name for name in numbers if re.search("tokens|length", name.lower())]
     sums = [name for name in named(table, _AGGREGATE) if name in numbers and not tokens]
-    too_long = any(cells_matching(table, name, r"([2-9]\d{6}|\d{8,})(\.0)?").any() for name in tokens)
-    by_csv = f"the kind csv, --column {sums[0] if sums else 'NAME'} and --unit requests"
-    if sums or too_long or _period(job, table, arrivals) is not None:
+    too_long = any(cells_matching(table, name, _MILLIONS).any() for name in tokens)
+    buckets = even and on_the_minute and not tokens and table.lists
+    by_csv = f"import it with the kind csv, --column {sums[0] if sums else 'NAME'} and --unit requests."
+    if sums or too_long or buckets or _period(job, table, arrivals) is not None:
         raise InputError(
-            f"{table.source.path}: each row is a period, not a request, and no column is named as a count of "
-            f"requests.{table.remark()} If one is, import it with {by_csv}. "
-            "Tokens alone do not give requests."
+            f"{table.source.path}: each row is a period, not a request, and tokens alone do not give "
+            "requests. Nothing is named as their count, as num_model_requests is."
+            + (table.remark() if table.lists else f" If a column counts them, {by_csv}")
         )
-    if len(table) > 2:
+    if on_the_minute and len(table) > 2:
         job.note(
             "Every time is a whole minute, as in a report by period, but each row was counted as one "
-            f"request. If a column counts them, import it with {by_csv}."
+            f"request. If a column counts them, {by_csv}"
         )
 
 

@@ -28,13 +28,15 @@ def with_dates(job: Job, table: Table) -> Table:
         is_date = _DATE.search(words(name))
         if not (is_date or _TIME.search(words(name)) or name == job.options.time_column):
             continue
-        if not re.fullmatch(r"(\d{5}|0)([.,]\d+)?", str(table.cells[at][0].as_py())):
+        if not any(re.fullmatch(r"\d[\d.,\s]*(E\+04)?", str(cell)) for cell in cells[at][:3].to_pylist()):
             continue
         try:
             days = table.numbers(name, allow_missing=True)
         except InputError:
             continue
         known = np.unique(days[~np.isnan(days)])
+        if not len(known):
+            continue
         within_days = table.source.whole and len(known) > 1 and np.median(np.diff(known)) < 0.5
         if (
             known[0] >= _FIRST

@@ -16,9 +16,9 @@ from dcenv.tables.times import EUROPEAN_ZONES, FIXED_HOURS, Stamps, offsets_of
 
 _AMERICAN = {"e": "New_York", "c": "Chicago", "m": "Denver", "p": "Los_Angeles"}
 _WINTER_HOURS = {"cet": 1, "eet": 2, "wet": 0}
-_LOCAL = re.compile(r"\b(local|lokal\w*|ortszeit|lst|tst|solar time|cst|ist|dk)\b")
+_LOCAL = re.compile(r"\b(local|lokal\w*|ortszeit|lst|tst|(solar|standard) time|cst|ist|dk)\b")
 _ABOUT_ZONES = re.compile(
-    r"time ?zone|zeitzone|time (reference|standard|base)"
+    r"time ?zone|zeitzone|all times|hours?[- ]ending|time (reference|standard|base)"
     r"|\b(times?|timestamps?|hours?|dates)\b.*\b(are|is|in)\b"
 )
 _OFFSET = re.compile(
@@ -33,7 +33,7 @@ def stated_zone(table: Table, columns: list[str]) -> str | None:
     given = table.source.hints.timezone
     texts = [f"{name} {table.source.units.get(name, '')}" for name in columns]
     zone = next(filter(None, (_zone_in(text, given) for text in texts)), None)
-    if zone is None and (station := _station_zone(table.source.titles)):
+    if zone is None and (station := next(filter(None, map(_station_zone, table.source.titles)), None)):
         return station
     # In a file with times in two zones, a title does not say which column it means.
     if zone or is_local(columns) or any(_zone_in(name, given) for name in table.columns[:20]):
@@ -96,11 +96,17 @@ def _is_zone(name: str) -> bool:
         return False
 
 
-def _station_zone(titles: list[list[str]]) -> str | None:
+def _station_zone(row: list[str]) -> str | None:
     """The offset in a weather file's first line, beside its place. Such files keep standard time all year."""
-    row = [cell.strip() for cell in titles[0]] if titles else []
+    row = [cell.strip() for cell in row]
     # EPW has the offset after the latitude and longitude. TMY3 and SolarAnywhere have it before them.
-    cells = [*row[8:9], *row[6:8]] if row[:1] == ["LOCATION"] else row[3:6] if len(row) >= 7 else []
+    cells = (
+        [*row[8:9], *row[6:8]]
+        if row[:1] == ["LOCATION"]
+        else row[3:6]
+        if len(row) >= 7 and row[0].isdigit()
+        else []
+    )
     if len(cells) < 3 or not all(re.fullmatch(r"[-+]?\d{1,3}([.,]\d+)?", cell) for cell in cells):
         return None
     hours, north, east = (float(cell.replace(",", ".")) for cell in cells)

@@ -45,6 +45,7 @@ _WHOLESALE = re.compile(
 )
 _UNIT_KEY = re.compile(r"(^|[. ])(units?|uom|einheit|unit of measure(ment)?)$")
 _OWN_UNIT = re.compile(r"^(uom|einheit)$|(^|\.)unit of measure(ment)?$")
+_PER_ENERGY = re.compile(r"[(\[]([^(\[]*/ ?[Mk]Wh)[)\]]")
 _CURRENCY_KEY = re.compile(r"(^|[. ])(currency( code| unit)?|währung)$")
 _COUNTER = re.compile(r"total|cumul|counter|reading|lifetime|zählerstand")
 
@@ -210,7 +211,11 @@ def currency_texts(table: Table, column: str) -> Iterator[str]:
 def _beside(table: Table, column: str) -> Iterator[tuple[str, str, bool]]:
     """Other places where a file may give a column's unit: each, its text, and whether it surely means to."""
     source = table.source
-    yield "the line below the header", source.units.get(column, ""), True
+    yield (
+        "its units" if source.line_word == "record" else "the line below the header",
+        source.units.get(column, ""),
+        True,
+    )
     if name := table.find(f"{column}-units", f"{column} unit", "unit", "units", _OWN_UNIT):
         if len(units := sorted(set(table.text(name)) - {""})) > 1:
             raise InputError(
@@ -230,7 +235,8 @@ def _beside(table: Table, column: str) -> Iterator[tuple[str, str, bool]]:
         for line in lines
         if (found := re.search(r"(?i)(?:\bin|\bunits?:?) ([^ ]+(?: ?(?:/|per) ?\w+)?)\W*$", line))
     ]
-    # What is per MWh or kWh is no plant's size.
-    titles = titles or [unit for line in lines for unit in re.findall(r"[(\[]([^(\[]*/ ?[Mk]Wh)[)\]]", line)]
+    # What is per MWh or kWh is no plant's size. A label that every row has is as good as a title.
+    lines += [str(cells[0])[:300] for cells in table.cells[:20] if len(cells.unique()) == 1]
+    titles = titles or list({unit for line in lines for unit in _PER_ENERGY.findall(line)})
     if len(titles) == 1:
         yield "the title", titles[0], False
