@@ -15,6 +15,9 @@ from dcenv.tables.table import A_LIST, Source
 
 Cells = dict[str, Any]
 
+NAMELESS = "#"
+"""In a path, a list that has no key of its own."""
+
 _DEPTH = 8
 _LONGEST_LABEL = 200  # an outer text is repeated in every row
 _SAMPLE = 20
@@ -66,7 +69,7 @@ def _gather(
         cells[prefix + key] = A_LIST if key in nested else inner
     if lists is not None and nested:
         found, used, axis = _lists_among(nested, axis)
-        lists |= {(prefix + name).strip(".") or "values": items for name, items in found.items()}
+        lists |= {(prefix + name).strip(".") or NAMELESS: items for name, items in found.items()}
         nested = {key: inner for key, inner in nested.items() if key not in used}
     for key, inner in nested.items():
         if isinstance(inner, dict) and prefix.count(".") < _DEPTH and len(prefix + key) < _LONGEST_LABEL:
@@ -91,7 +94,7 @@ def _lists_among(nested: Cells, axis: Cells) -> tuple[dict[str, list[Cells]], se
         elif isinstance(inner, list) and inner:
             if records := _records(inner, nested):
                 found[key] = records
-            elif not any(isinstance(item, list | dict) for item in inner):
+            elif not (_NAMES_KEY.fullmatch(key) or any(isinstance(item, list | dict) for item in inner)):
                 columns[key] = inner
     for times, series in by_time.items():
         found[next(iter(series))] = [_at(time, series) for time in times]
@@ -126,8 +129,10 @@ def _records(items: list[Any], beside: Cells) -> list[Cells]:
 
 def _named(rows: list[list[Any]], beside: Cells) -> list[Cells]:
     """Rows without keys take them from a list beside them, or else are a time and its values."""
-    given = next((names for key, names in beside.items() if _NAMES_KEY.fullmatch(key)), [])
-    names = [name.get("name", name.get("text")) if isinstance(name, dict) else name for name in given]
+    given: Any = next((names for key, names in beside.items() if _NAMES_KEY.fullmatch(key)), [])
+    names: list[Any] = [
+        name.get("name", name.get("text")) if isinstance(name, dict) else name for name in given
+    ]
     if len(names) != len(rows[0]) or not all(isinstance(name, str) for name in names):
         if len(rows) > 1 and all(map(_is_time, rows[0])) and not all(_is_time(row[0]) for row in rows):
             rows = [list(row) for row in zip(*rows, strict=True)]  # a list for each column

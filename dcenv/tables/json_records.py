@@ -10,7 +10,7 @@ from dcenv.model.errors import InputError
 from dcenv.model.names import fold
 from dcenv.tables import limits
 from dcenv.tables.headers import Wanted
-from dcenv.tables.json_lists import Cells, Record, candidates_of, records_in, rows_in, the_table
+from dcenv.tables.json_lists import NAMELESS, Cells, Record, candidates_of, records_in, rows_in, the_table
 from dcenv.tables.rows import cell_text, chunks_of
 from dcenv.tables.table import A_LIST, Source, Table
 
@@ -33,8 +33,9 @@ def read_json(source: Source, encoding: str, expect: Sequence[Wanted]) -> Iterat
     )
     # The outermost object of a document is a row only if it holds no others.
     table = the_table(source, found[is_document:] or found, expect)
-    if names := [repr(path) for path in table.paths if path.strip("#.")]:
-        source.note(f"Read the records under {' and '.join(names[:4]).replace('#.', '')}.")
+    paths = [".".join(key for key in path.split(".") if key != NAMELESS) for path in table.paths[:4]]
+    if any(paths):
+        source.note(f"Read the records under {' and '.join(map(repr, paths))}.")
     if is_document and table.depth:
         source.line_word = "record"
 
@@ -82,7 +83,7 @@ def _lines(source: Source, encoding: str) -> Iterator[tuple[int, Cells]]:
 
 
 def _document(source: Source, encoding: str) -> Cells | None:
-    """The content of a file that is one JSON value, with a list under the key "#"; None for JSON Lines."""
+    """The content of a file that is one JSON value, as an object; None for JSON Lines."""
     with source.file.open(encoding=encoding) as file:
         lines = (text.strip() for text in iter(lambda: file.readline(limits.TEXT_BYTES), ""))
         first, second = (next(filter(None, lines), "") for _ in range(2))
@@ -91,7 +92,7 @@ def _document(source: Source, encoding: str) -> Cells | None:
     limits.check_size(source.path, source.file.stat().st_size, limits.TEXT_BYTES, "bytes of JSON")
     content = _parsed(source, source.file.read_text(encoding), 1)
     is_series = isinstance(content, list) or all(key[:4].isdecimal() for key in content)
-    return {"#": content} if is_series and content else dict(content)
+    return {NAMELESS: content} if is_series and content else dict(content)
 
 
 def _parsed(source: Source, text: str, line: int) -> Any:

@@ -160,7 +160,8 @@ def _check_not_periods(job: Job, table: Table, arrivals: Array) -> None:
     sums = [name for name in named(table, _AGGREGATE) if name in numbers and not tokens]
     too_long = any(cells_matching(table, name, _MILLIONS).any() for name in tokens)
     buckets = even and on_the_minute and not tokens and table.lists
-    by_csv = f"import it with the kind csv, --column {sums[0] if sums else 'NAME'} and --unit requests."
+    by_csv = f"import it with the kind csv, --column {sums[0] if sums else 'NAME'} and --unit requests"
+    by_csv += " (or requests/s, for a rate)."
     if sums or too_long or buckets or _period(job, table, arrivals) is not None:
         raise InputError(
             f"{table.source.path}: each row is a period, not a request, and tokens alone do not give "

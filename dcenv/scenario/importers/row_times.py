@@ -62,7 +62,7 @@ def _in_one_year(job: Job, table: Table, stamps: Stamps) -> Stamps:
     within = stamps.wall - stamps.ends * np.timedelta64(1, "us")
     months = within.astype("datetime64[M]")
     if (year := job.options.year) is None:
-        steps = np.diff(months.astype(np.int64))
+        steps: Array = np.diff(months.astype(np.int64))
         if ((steps % 12 == 1) & (steps != 1)).any():
             job.note("Its months are from different years, as in a typical year. --year puts them in one.")
         return stamps
