@@ -24,9 +24,7 @@ def import_series(
             "azure-llm, llm-requests, gpu-jobs, serving-benchmark or csv."
         ),
     ],
-    files: Annotated[
-        list[Path], typer.Argument(help="CSV, xlsx, Parquet or JSON files, packed or not.")
-    ],
+    files: Annotated[list[Path], typer.Argument(help="CSV, xlsx, Parquet or JSON files, packed or not.")],
     into: Annotated[str, typer.Option(metavar="SCENARIO", help="The scenario's TOML file or folder.")],
     series: Annotated[str, typer.Option("--as", metavar="SERIES", help="Such as price:berlin.")],
     **options: Any,
