@@ -58,7 +58,7 @@ class PriceRule(dcenv.IntradayPolicy):
 
 
 def _filling(fleet: dcenv.Fleet, gpus: Array) -> Array:
-    """All of a site's GPUs are open to the classes that have work there. Those that stay idle draw nothing."""
+    """All of a site's GPUs are open to the classes that have work there. Idle ones draw nothing."""
     return gpus * (fleet.training_gpus / np.maximum(gpus.sum(axis=1), 1e-9))[:, None]
 
 
@@ -94,7 +94,7 @@ class _Day:
     def decide(
         self, slot: int, expected: Array, waiting: Array, stored_kwh: Array, peak_kw: Array
     ) -> SlotDecision:
-        fleet, (renewable_kw, work, rate) = self.fleet, self.split(expected)
+        renewable_kw, work, rate = self.split(expected)
         self.slot, self.paid_kw = slot, peak_kw
         self.net_kw = self.facilities.base_kw[:, slot] - renewable_kw
         instances, capacity = self._serve(rate)

@@ -42,7 +42,7 @@ def test_a_policy_plans_the_same_days_alike_under_either_date(operator, policy):
         dcenv.compare(one, policy, test_days=4, engine="analytic", epsilon=0.3).days["total_cost"]
         for one in (operator, an_evening_earlier(operator))
     ]
-    # The days that `mpc` holds out for calibration are drawn by their dates.
+    # `mpc` has its weekdays in another order, and the last bits of its forecast then break ties otherwise.
     assert list(costs[1]) == approx(list(costs[0]), rel=1e-3 if policy == "mpc" else 1e-5)
 
 
