@@ -198,7 +198,7 @@ class TracesFormat(_Keys):
     decimal: Literal["point", "comma"] | None = key("The decimal mark, if numbers look like 1,234.", None)
     doubled_hour: Literal["first", "second"] | None = key("If autumn's repeated hour is there once.", None)
     encoding: str | None = key("A code page, such as cp1250.", None)
-    sheet: str | None = key("The sheet of a workbook, if several hold tables.", None)
+    sheet: str | None = key("The sheet of a workbook, or the list in JSON, if several hold tables.", None)
 
 
 class GeneratedSite(_Keys):
@@ -249,7 +249,7 @@ class Spec(_Keys):
     )
     carry_over: StrictBool = key("Join the days: batteries, work, queues and instances pass midnight.", False)
     lead_hours: LeadHours = key("A day is planned this long before it starts; 168 at most.", 0.0)
-    currency: Currency = key("That of the prices, such as `USD`. It only labels outputs.", "")
+    currency: Currency = key("That of the prices, such as `USD`. An import warns of another.", "")
     carbon_price: NonNegative = key("Per kg, in the currency of the prices.", 0.0)
     capacity_model: Literal["profile", "mm1"] | None = key("mm1 ignores profiles in capacities.", None)
     sites: tuple[Site, ...] = key("The data centers.", min_length=1, max_length=limits.SITES)
