@@ -9,7 +9,7 @@ from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 
 from dcenv.envs.base import EnvAttributes
-from dcenv.envs.episodes import RENDERING, check_count, for_each
+from dcenv.envs.episodes import RENDERING, check_count, for_each, options_of
 from dcenv.model.arrays import Array
 
 
@@ -36,5 +36,5 @@ class CompiledVectorEnv(VectorEnv, EnvAttributes):
         for index in np.flatnonzero(mask).tolist():
             if seeds[index] is not None:
                 self._rngs[index], given[index] = seeding.np_random(seeds[index])
-            chosen.append(choose(self._rngs[index], {name: values[index] for name, values in named.items()}))
+            chosen.append(choose(self._rngs[index], options_of(named, index)))
         return mask, chosen, given

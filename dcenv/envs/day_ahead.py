@@ -13,9 +13,10 @@ from dcenv.envs.actions import checked_action, day_action_names
 from dcenv.envs.base import DataCenterEnv
 from dcenv.envs.decoding.day_plan import decode_plan, look_ahead
 from dcenv.envs.decoding.v0_rules import rules_for
-from dcenv.envs.episodes import Episode, Episodes, check_count, for_each
+from dcenv.envs.episodes import Episode, Episodes, check_count, for_each, options_of
 from dcenv.envs.observations import Observations
 from dcenv.envs.observing.features import day_observation
+from dcenv.envs.torchrl_infos import readable
 from dcenv.model.arrays import Array
 from dcenv.model.contract import Briefing, History, Outcome, Plan
 from dcenv.model.metrics import VIOLATIONS
@@ -168,12 +169,17 @@ class LoopVectorEnv(SyncVectorEnv):
         named = {name: for_each(name, value, self.num_envs) for name, value in (options or {}).items()}
         shared = {"reset_mask": np.array(named.pop("reset_mask"), bool)} if "reset_mask" in named else None
         # `SyncVectorEnv` gives all its environments the same options.
-        own = [{name: values[index] for name, values in named.items()} for index in range(self.num_envs)]
+        own = [options_of(named, index) for index in range(self.num_envs)]
         self.set_attr("_next_options", own)
         try:
-            return super().reset(seed=seed, options=shared)
+            observations, info = super().reset(seed=seed, options=shared)
         finally:
             self.set_attr("_next_options", {})
+        return observations, readable(info, self.autoreset_mode)
+
+    def step(self, actions: Any) -> Any:
+        *results, info = super().step(actions)
+        return *results, readable(info, self.autoreset_mode)
 
 
 def make_vector(

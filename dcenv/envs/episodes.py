@@ -27,6 +27,10 @@ _OPTIONS = ("test_days", "epsilon", *SimulationOptions.names(), *ScenarioTerms.n
 _ARGUMENTS = ("scenario", "split", "shocks", "shuffle_seed", "render_mode", *_OPTIONS)
 
 
+class UnknownArgument(InputError, TypeError):
+    """Libraries try arguments of their own, and know an unknown one by Python's type and words."""
+
+
 class Episode(NamedTuple):
     """Positions among the scenario's days and the environment's shocks."""
 
@@ -49,7 +53,10 @@ class Episodes:
         for name in options:
             if name not in _OPTIONS:
                 known = (*_ARGUMENTS, *self.own_arguments)
-                raise InputError(f"The environment has no argument {name!r}. {suggest(name, known)}")
+                raise UnknownArgument(
+                    f"The environment has no argument {name!r}: __init__() got an unexpected keyword "
+                    f"argument {name!r}. {suggest(name, known)}"
+                )
         if split not in _SPLITS:
             raise InputError(f"split is {split!r}; it must be 'train' or 'test'.")
         self.options = Options.parse({"engine": "analytic", "seed": shuffle_seed or 0} | options)
@@ -157,6 +164,11 @@ def checked_render_mode(render_mode: str | None) -> str | None:
 def check_count(num_envs: int) -> None:
     if num_envs < 1:
         raise InputError(f"num_envs is {num_envs}; it must be 1 or more.")
+
+
+def options_of(named: dict[str, Sequence[Any]], index: int) -> dict[str, Any]:
+    """One environment's part of a vector's options. An entry of None leaves the choice to chance."""
+    return {name: values[index] for name, values in named.items() if values[index] is not None}
 
 
 def for_each(name: str, value: Any, num_envs: int) -> Sequence[Any]:

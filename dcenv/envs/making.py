@@ -55,8 +55,10 @@ def sb3_env(
     `savings` may be another action, for the twin to take.
 
     With `team`, each agent of `parallel_env` counts as an environment, so that one model learns for all
-    sites. It then takes `credit` too. For speed, a step's `infos` hold only what the learner needs. The
-    attribute `info` has the rest, as arrays.
+    sites. It then takes `credit` too.
+
+    It behaves as a `DummyVecEnv` of environments in `Monitor`s, except that they can only step together.
+    The attribute `info` has the last step's `infos` as arrays.
     """
     needing("stable_baselines3", "rl")
     from dcenv.envs.sb3 import FastVecEnv

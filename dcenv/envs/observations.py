@@ -1,5 +1,6 @@
 """The space of observations. Saved models hold these classes, so they keep their names and this module."""
 
+import copy
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -41,7 +42,8 @@ class Observations(Box):
     """Those that its environment draws. A space that an earlier release pickled has none."""
 
     def __init__(self, names: Iterable[str], scaling: Scaling, days: Iterable[str], day_ahead: bool) -> None:
-        self.names, self.scaling, self.days, self.day_ahead = tuple(names), scaling, tuple(days), day_ahead
+        self.names, self.days, self.day_ahead = tuple(names), tuple(days), day_ahead
+        self.scaling = copy.deepcopy(scaling)  # the environment goes on using its own
         super().__init__(-LIMIT, LIMIT, (len(self.names),), np.float32)
 
     def origins(self) -> list[tuple[Scaling, tuple[str, ...]]]:

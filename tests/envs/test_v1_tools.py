@@ -94,7 +94,7 @@ def test_a_model_from_the_fast_adapter_enters_compare_even_after_loading(team, j
             dcenv.compare(joined, one, test_days=4, engine="analytic")
 
 
-def test_a_wrapper_is_applied_unless_it_remembers(joined):
+def test_a_wrapper_is_applied(joined):
     bare = gymnasium.make(INTRADAY, scenario=joined, **LAST)
     wrapped = gymnasium.wrappers.RescaleAction(bare, np.float32(0), np.float32(1))
 
@@ -102,8 +102,6 @@ def test_a_wrapper_is_applied_unless_it_remembers(joined):
         return 0.5 + 0.1 * np.tanh(seen[: wrapped.action_space.shape[0]])
 
     assert cost_in_compare(joined, dcenv.as_policy(agent, wrapped)) == pytest.approx(cost_in(wrapped, agent))
-    with pytest.raises(dcenv.InputError, match=r"FrameStackObservation.*earlier steps"):
-        dcenv.as_policy(agent, gymnasium.wrappers.FrameStackObservation(bare, 2))
 
 
 @pytest.mark.parametrize("policy", ["mpc", "oracle"])

@@ -1,8 +1,9 @@
 """A model as a function from an observation to an action."""
 
-import copy
 import inspect
 from typing import Any
+
+import numpy as np
 
 
 class ModelActor:
@@ -11,21 +12,27 @@ class ModelActor:
     def __init__(self, model: Any) -> None:
         # The algorithm also holds its environments and buffers, which are large and may not pickle.
         self._network = model.policy if hasattr(getattr(model, "policy", None), "predict") else model
-        self._keywords = {"deterministic": True} if _takes(self._network.predict, "deterministic") else {}
-        self.memory: Any = None
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "ModelActor":
-        return copy.copy(self)  # predicting does not change the weights
+        parameters = inspect.signature(self._network.predict).parameters
+        takes_any = any(one.kind is one.VAR_KEYWORD for one in parameters.values())
+        self._keywords: dict[str, Any] = {}
+        if takes_any or "deterministic" in parameters:
+            self._keywords["deterministic"] = True
+        if "state" in parameters:
+            self._keywords["state"] = None
+        if "episode_start" in parameters:
+            self._keywords["episode_start"] = np.ones(1, bool)
 
     def __call__(self, observation: Any) -> Any:
-        recalled = {} if self.memory is None else {"state": self.memory}
-        answer = self._network.predict(observation, **self._keywords, **recalled)
-        if not isinstance(answer, tuple):
-            return answer
-        action, self.memory = answer
+        answer = self._network.predict(observation, **self._keywords)
+        action, state = answer if isinstance(answer, tuple) else (answer, None)
+        if state is not None:
+            self._keywords["state"] = state
+        if "episode_start" in self._keywords:
+            self._keywords["episode_start"] = np.zeros(1, bool)
         return action
 
-
-def _takes(function: Any, name: str) -> bool:
-    parameters = inspect.signature(function).parameters
-    return name in parameters or any(one.kind is one.VAR_KEYWORD for one in parameters.values())
+    def __copy__(self) -> "ModelActor":
+        """The same network with a state of its own."""
+        twin = object.__new__(ModelActor)
+        twin._network, twin._keywords = self._network, dict(self._keywords)
+        return twin

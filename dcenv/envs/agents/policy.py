@@ -2,15 +2,18 @@
 
 import copy
 from collections.abc import Mapping
+from dataclasses import replace
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
 
 from dcenv.envs.actions import checked_action, day_action_names, slot_action_names
 from dcenv.envs.agents.actor import ModelActor
+from dcenv.envs.agents.memory import Memory
 from dcenv.envs.agents.training import training_setup
 from dcenv.envs.agents.wrappers.rehearsal import rehearse
-from dcenv.envs.agents.wrappers.replay import WrappedDay
+from dcenv.envs.agents.wrappers.replay import WrappedEpisode
 from dcenv.envs.agents.wrappers.stand_ins import StandInEnv
 from dcenv.envs.decoding.day_plan import decode_plan, look_ahead
 from dcenv.envs.decoding.slot_decoder import SlotDecoder
@@ -25,6 +28,7 @@ from dcenv.envs.v1.team import Team
 from dcenv.model.arrays import Array
 from dcenv.model.contract import Briefing, History, IntradayPolicy, Plan, Policy, SlotBriefing, SlotDecision
 from dcenv.model.errors import InputError, SetupError, suggest
+from dcenv.model.fleet import Fleet
 
 _ENVIRONMENTS = ("Intraday", "DayAhead", "Intraday-v1", "DayAhead-v1", "Team")
 
@@ -38,6 +42,9 @@ class AgentPolicy(Policy):
     saved without wrappers; for a function the default is `"Intraday"`.
 
     A team is one agent that acts for every site, or a dict with an agent for each.
+
+    Each episode starts from a copy of the agent, whose memory lasts until the episode ends. Where days are
+    joined, the whole run is one episode. Otherwise it has the environment's `episode_days`, or one day.
 
     Wrappers are copied as they stand, with their running statistics frozen. One that cannot be applied, such
     as one that repeats actions, is refused by name.
@@ -64,10 +71,10 @@ class AgentPolicy(Policy):
         if stack is not None and stack.wrappers:
             self._wrappers = stack.description, stack.blueprint()
             rehearse(stack, self._wrappers[1])
-        self._actors = {
-            name: ModelActor(one) if hasattr(one, "predict") else one for name, one in members.items()
-        }
-        self._act = next(iter(self._actors.values()))
+        actors = {name: ModelActor(one) if hasattr(one, "predict") else one for name, one in members.items()}
+        self._fresh = Memory(actors)  # only its copies act, so the user's agent stays as it is
+        self._memory: Memory | None = None
+        self._episode_days: int = getattr(space, "episode_days", 1)
         expected = getattr(agent, "observation_space", None) if stack is None else space
         self._shape = getattr(expected, "shape", None)
         self._own_scaling = None if space is None else space.scaling
@@ -85,9 +92,19 @@ class AgentPolicy(Policy):
             kinds = _IntradayAgent, _DayAheadAgent, _IntradayAgentV1, _DayAheadAgentV1, _Team
             self.__class__ = kinds[_ENVIRONMENTS.index(name)]
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "AgentPolicy":
+        memo[id(self._fresh)] = self._fresh
+        twin = memo[id(self)] = copy.copy(self)
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
+
     def fit(self, history: History, seed: int) -> None:
         """Take the scaling of observations from the training days. The agent itself learns nothing here."""
         self._run_scaling = Scaling.of(history)
+
+    def _episode_outlasts_a_day(self, fleet: Fleet) -> bool:
+        """For the evaluator: if so, each day must meet the policy as the day before left it."""
+        return fleet.spec.carry_over or self._episode_days > 1
 
     def _scaling_for(self, briefing: Briefing) -> Scaling:
         own, fleet = self._own_scaling, briefing.fleet
@@ -113,22 +130,39 @@ class AgentPolicy(Policy):
                 "or pass allow_training_days=True to as_policy."
             )
 
-    def _begin_day(self, briefing: Briefing) -> WrappedDay | None:
-        for actor in self._actors.values():
-            if isinstance(actor, ModelActor):
-                actor.memory = None
-        return self._wrapped(briefing)
+    def _new_episode(self, briefing: Briefing) -> Memory:
+        memory = copy.deepcopy(self._fresh)
+        if isinstance(self, _Team) and "" in memory.actors:  # a model has a state for each site
+            one, sites = memory.actors[""], briefing.fleet.sites
+            memory.actors = {site: copy.copy(one) if isinstance(one, ModelActor) else one for site in sites}
+        if self._wrappers is not None:
+            description, blueprint = self._wrappers
+            for who in memory.actors:
+                stand_in = StandInEnv(description, briefing.day.isoformat())
+                stand_in.np_random = np.random.default_rng([briefing.settings.seed, briefing.day.toordinal()])
+                memory.wrapped[who] = WrappedEpisode(
+                    blueprint.build(stand_in), briefing.fleet.spec.carry_over
+                )
+        return memory
 
-    def _wrapped(self, briefing: Briefing) -> WrappedDay | None:
-        if self._wrappers is None:
-            return None
-        description, blueprint = self._wrappers
-        stand_in = StandInEnv(description, briefing.day.isoformat())
-        stand_in.np_random = np.random.default_rng([briefing.settings.seed, briefing.day.toordinal()])
-        return WrappedDay(blueprint.build(stand_in))
+    def _turn_to(self, briefing: Briefing, observation: Array) -> Memory:
+        """Go on with the episode if the day is its next, or else begin one. `observation` is the day's."""
+        day, start, memory = briefing.day, briefing.start, self._memory
+        within = start.instances is not None if start else memory and len(memory.days) < self._episode_days
+        if memory and within and memory.days[-1] == day - timedelta(1):
+            lost = self._commits_early(briefing) and day not in memory.commitments
+            problem = "The agent has memory, and commits to each day later than it does in its environment."
+        else:
+            lost, memory = bool(start and within), self._new_episode(briefing)
+            problem = "The agent has memory, and plans a day within a run without that of the days before."
+        if lost and self._new_episode(briefing).remembers(observation):
+            memory.warn(problem)
+        memory.days.append(day)
+        self._memory = memory
+        return memory
 
-    def _action(self, day: WrappedDay | None, observation: Array) -> Any:
-        return self._act(observation) if day is None else day.act(self._act(day.observe(observation)))
+    def _commits_early(self, briefing: Briefing) -> bool:
+        return isinstance(self, IntradayPolicy) and briefing.fleet.spec.lead_slots > 0
 
 
 class _DayAheadAgent(AgentPolicy):
@@ -137,7 +171,8 @@ class _DayAheadAgent(AgentPolicy):
         ahead = look_ahead(briefing, rules)
         names, observation = day_observation(ahead, rules, self._scaling_for(briefing))
         self._check_day(briefing, names)
-        action = self._action(self._begin_day(briefing), observation)
+        with (memory := self._new_episode(briefing)).watched():
+            action = memory.act(observation)
         return decode_plan(ahead, rules, checked_action(action, day_action_names(briefing.fleet)))
 
 
@@ -145,14 +180,15 @@ class _IntradayAgent(AgentPolicy, IntradayPolicy):
     def plan(self, briefing: Briefing) -> Plan:
         self._decoder = SlotDecoder(briefing, self._scaling_for(briefing))
         self._check_day(briefing, self._decoder.features()[0])
-        self._day: WrappedDay | None = None
         return self._decoder.commitment
 
     def decide(self, now: SlotBriefing) -> SlotDecision:
         if now.slot == 0:
-            self._day = self._begin_day(now.briefing)
+            self._memory = self._new_episode(now.briefing)
+        assert self._memory is not None
         try:
-            action = self._action(self._day, self._decoder.observe(now))
+            with self._memory.watched(now.slot == 0, now.slot == now.briefing.fleet.slots - 1):
+                action = self._memory.act(self._decoder.observe(now))
             action = checked_action(action, slot_action_names(now.briefing.fleet))
         except Exception:
             if now.slot == 0 and self._assumed_intraday and self._plans_days(now.briefing):
@@ -167,7 +203,9 @@ class _IntradayAgent(AgentPolicy, IntradayPolicy):
         rules = rules_for(briefing.fleet, day_ahead=True)
         observation = day_observation(look_ahead(briefing, rules), rules, self._scaling_for(briefing))[1]
         try:
-            return np.size(self._act(observation)) == len(day_action_names(briefing.fleet))
+            return np.size(self._new_episode(briefing).act(observation)) == len(
+                day_action_names(briefing.fleet)
+            )
         except Exception:
             return False
 
@@ -176,7 +214,8 @@ class _DayAheadAgentV1(AgentPolicy):
     def plan(self, briefing: Briefing) -> Plan:
         self._check_day(briefing, v1.day_names(briefing.fleet))
         decoder = v1.DayDecoder(briefing)
-        action = self._action(self._begin_day(briefing), decoder.observe())
+        with (memory := self._turn_to(briefing, decoder.observe())).watched():
+            action = memory.act(decoder.observe())
         return decoder.decide(ActionLayout(briefing.fleet, whole_day=True).flat(action))
 
 
@@ -184,42 +223,69 @@ class _IntradayAgentV1(AgentPolicy, IntradayPolicy):
     def _names(self, briefing: Briefing) -> list[str]:
         return slot_names(briefing.fleet)
 
-    def _flat_action(self, briefing: Briefing, observation: Array) -> Array:
-        return ActionLayout(briefing.fleet).flat(self._action(self._wrapped(briefing), observation))
+    def _ones_view(self, observation: Array) -> Array:
+        return observation
+
+    def _flat_action(self, memory: Memory, fleet: Fleet, observation: Array) -> Array:
+        return ActionLayout(fleet).flat(memory.act(observation))
 
     def plan(self, briefing: Briefing) -> Plan:
         self._check_day(briefing, self._names(briefing))
-        self._begin_day(briefing)
         decoder = v1.CommitmentDecoder(briefing)
-        return decoder.decide(self._flat_action(briefing, decoder.observe()))
+        memory = self._planned = self._turn_to(briefing, self._ones_view(decoder.observe()))
+        self._announced: list[Briefing] = []
+        if briefing.day not in memory.commitments:
+            with memory.watched():
+                return decoder.decide(self._flat_action(memory, briefing.fleet, decoder.observe()))
+        return decoder.decide(memory.commitments.pop(briefing.day))
+
+    def _announce(self, briefing: Briefing) -> None:
+        """For the evaluator: with `lead_hours`, a later day is committed to as the coming slot begins."""
+        self._announced.append(briefing)
+
+    def _commit_ahead(self, memory: Memory, now: SlotBriefing, later: Briefing) -> None:
+        start, ahead = now.briefing.start, (later.day - now.briefing.day).days
+        if ahead != len(memory.commitments) + 1:  # a day between them is not in the run
+            return
+        if start:
+            drawn_kw = np.zeros((len(start.peak_kw), 0)) if now.grid_kw is None else now.grid_kw
+            start = replace(start, peak_kw=np.maximum(start.peak_kw, drawn_kw.max(axis=1, initial=0)))
+            for _ in range(ahead):
+                start = start.next_day()
+        elif len(memory.days) + ahead > self._episode_days:
+            return
+        observation = v1.CommitmentDecoder(replace(later, start=start)).observe()
+        memory.commitments[later.day] = self._flat_action(memory, later.fleet, observation)
 
     def decide(self, now: SlotBriefing) -> SlotDecision:
-        if now.slot == 0:
-            self._begin_day(now.briefing)
-            self._decoder = v1.SlotDecoder(now.briefing)
-        return self._decoder.decide(self._flat_action(now.briefing, self._decoder.observe(now)))
+        fleet = now.briefing.fleet
+        if now.slot == 0:  # the same day may be run again
+            self._memory, self._decoder = copy.deepcopy(self._planned), v1.SlotDecoder(now.briefing)
+        memory = self._memory
+        assert memory is not None
+        with memory.watched(now.slot == 0, now.slot == fleet.slots - 1):
+            while self._announced:
+                self._commit_ahead(memory, now, self._announced.pop(0))
+            return self._decoder.decide(self._flat_action(memory, fleet, self._decoder.observe(now)))
 
 
 class _Team(_IntradayAgentV1):
     def _names(self, briefing: Briefing) -> list[str]:
-        sites = briefing.fleet.sites
-        if list(self._actors) == [""]:  # each site has its own memory
-            self._actors = {
-                site: copy.copy(self._act) if isinstance(self._act, ModelActor) else self._act
-                for site in sites
-            }
-        if set(self._actors) != set(sites):
+        sites, members = briefing.fleet.sites, list(self._fresh.actors)
+        if members != [""] and set(members) != set(sites):
             raise SetupError(
-                f"The team has agents for {', '.join(self._actors)}, and the sites are {', '.join(sites)}."
+                f"The team has agents for {', '.join(members)}, and the sites are {', '.join(sites)}."
             )
         self._team = Team(briefing.fleet)
         return list(self._team.observation_names)
 
-    def _flat_action(self, briefing: Briefing, observation: Array) -> Array:
-        team, local = self._team, []
-        for site, seen in zip(team.sites, team.observations(observation), strict=True):
-            self._act = self._actors[site]
-            local.append(checked_action(self._action(self._wrapped(briefing), seen), team.action_names))
+    def _ones_view(self, observation: Array) -> Array:
+        return self._team.observations(observation)[0]
+
+    def _flat_action(self, memory: Memory, fleet: Fleet, observation: Array) -> Array:
+        team = self._team
+        views = zip(team.sites, team.observations(observation), strict=True)
+        local = [checked_action(memory.act(seen, site), team.action_names) for site, seen in views]
         return team.action(np.array(local))
 
 

@@ -15,6 +15,7 @@ from dcenv.envs.v1.rewards import AMOUNTS
 from dcenv.envs.v1.rules import Rules, rules_for
 from dcenv.envs.v1.stepping import PROGRESS, Runs, advance, observe
 from dcenv.model.arrays import Array
+from dcenv.model.errors import InputError
 from dcenv.model.metrics import BILL, day_metrics
 from dcenv.sim.settlement.state import Decision, State, hardware_of, new_states, restart, state_of
 
@@ -34,6 +35,16 @@ class _Space(NamedTuple):
     decision: Decision
     conditions: Array  # site
     pools: Array
+
+
+def rows_of(snapshot: dict[str, Array], index: int | None, count: int) -> Array:
+    """For each of `count` episodes, the one of the snapshot that it becomes."""
+    held = len(snapshot["progress"])
+    if index is None and held not in (1, count):
+        raise InputError(f"The snapshot has {held} episodes, and the environment {count}. Give an index.")
+    if index is not None and not -held <= index < held:
+        raise InputError(f"index is {index}, and the snapshot has {held} episodes.")
+    return np.arange(count) % held if index is None else np.full(count, index)
 
 
 class Batch:
@@ -83,7 +94,7 @@ class Batch:
         return self.progress["over"] > 0
 
     def describe(self) -> dict[str, Array]:
-        """By episode, which day it is on. The arrays are shared until a day ends."""
+        """By episode, which day it is on."""
         if self._described is None:
             progress, described = self.progress, dict[str, Array]()
             for scenario, pool in enumerate(self.source.pools):
@@ -92,7 +103,7 @@ class Batch:
                 for name, values in ({"scenario": pool.scenario.name} | pool.describe(days, shocks)).items():
                     described.setdefault(name, np.empty(len(own), object))[own] = values
             self._described = described
-        return self._described
+        return {name: values.copy() for name, values in self._described.items()}
 
     def begin(self, which: Array, chosen: Sequence[Episode]) -> None:
         """Start the chosen episodes at the positions of a mask."""
@@ -137,11 +148,20 @@ class Batch:
         return states | {"progress": runs.progress, "arrivals": runs.arrivals, "bought": runs.committed_kw}
 
     def snapshot(self) -> dict[str, Array]:
-        return {name: values.copy() for name, values in self._kept().items()}
+        kept = {name: values.copy() for name, values in self._kept().items()}
+        return kept | {"source": np.full(len(self.progress), self.source.digest)}
 
-    def restore(self, snapshot: dict[str, Array], index: int | slice) -> None:
-        for name, values in self._kept().items():
-            values[:] = snapshot[name][index]
+    def restore(self, snapshot: dict[str, Array], index: int | None) -> None:
+        kept, rows = self._kept(), rows_of(snapshot, index, len(self.progress))
+        alike = all(np.shape(snapshot.get(name, ()))[1:] == values.shape[1:] for name, values in kept.items())
+        if not alike or np.any(snapshot.get("source", self.source.digest) != self.source.digest):
+            raise InputError(
+                "The snapshot is of another environment. Make this one with the same scenario, terms, shocks "
+                "and episode_days."
+            )
+        for name, values in kept.items():
+            values[:] = snapshot[name][rows]
+        self._fill(self.progress)
         self._described = None
 
     def _site_bills(self) -> Array:

@@ -1,5 +1,6 @@
 """`dcenv/DayAhead-v1`."""
 
+import copy
 from dataclasses import replace
 from typing import Any
 
@@ -130,7 +131,7 @@ class DayAheadEnvV1(DataCenterEnv):
         """The last day that has ended."""
         if self._outcome is None:
             raise ResetNeeded("There is no outcome until a day has ended.")
-        return self._outcome
+        return copy.deepcopy(self._outcome)  # the next day starts from it
 
     def _so_far(self) -> tuple[Outcome | None, int]:
         return self._outcome, self._pool.fleet.slots * (self._outcome is not None)

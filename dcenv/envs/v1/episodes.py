@@ -1,8 +1,10 @@
 """The arguments that the v1 environments take, and the choice of each episode's scenario, days and shock."""
 
 import re
+import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -155,6 +157,12 @@ class EpisodeSource:
         self.arguments = arguments | dict(scenario=loaded, episode_days=self.episode_days, days=days)
         self.arguments |= dict(reward=reward, action_form=action_form, shocks=shocks)
 
+    @cached_property
+    def digest(self) -> int:
+        """A checksum of what the positions and the state in a snapshot mean."""
+        pools = [(pool.scenario.digest(), pool.shock_texts.tolist()) for pool in self.pools]
+        return zlib.crc32(repr((pools, self.episode_days)).encode())
+
     def _length(self, given: Any) -> int:
         longest, name = min((max(map(len, one.stretches())), one.scenario.name) for one in self.pools)
         if given is None:
@@ -173,7 +181,9 @@ class EpisodeSource:
         for pool in self.pools:
             days.setdefault(pool.scenario.name, set()).update(pool.days)
         in_order = {name: sorted(dates) for name, dates in days.items()}
-        return ObservationsV1(names, [pool.scaling for pool in self.pools], in_order, day_ahead, team)
+        space = ObservationsV1(names, [pool.scaling for pool in self.pools], in_order, day_ahead, team)
+        space.episode_days = self.episode_days
+        return space
 
     def choose(self, rng: np.random.Generator, options: Mapping[str, Any] | None = None) -> Episode:
         """Draw an episode. What `options` names is taken as given."""

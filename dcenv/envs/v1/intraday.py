@@ -1,5 +1,6 @@
 """`dcenv/Intraday-v1`."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,12 @@ from gymnasium.error import ResetNeeded
 
 from dcenv.envs.base import DataCenterEnv
 from dcenv.envs.v1.batch import Batch, Step
-from dcenv.envs.v1.episodes import EpisodeSource, with_config
+from dcenv.envs.v1.episodes import Episode, EpisodeSource, with_config
 from dcenv.envs.v1.logbook import Logbook
 from dcenv.envs.v1.rewards import entries
 from dcenv.model.arrays import Array
 from dcenv.model.contract import Outcome
+from dcenv.model.errors import InputError
 
 _ONLY = np.ones(1, bool)
 
@@ -132,11 +134,32 @@ class IntradayEnvV1(DataCenterEnv):
         episode = self._source.choose(self.np_random, options or self._next_options)
         self._batch.begin(_ONLY, [episode])
         self._seed = self._seed if seed is None else seed
+        self._take_up(episode)
+        return self._observation.copy(), dict(self._info)
+
+    def _take_up(self, episode: Episode) -> None:
+        """Follow the episode that the batch holds."""
         self._episode, self._log = episode, Logbook(self._source, episode, self._seed)
         self.scenario = self._source.pools[episode.scenario].scenario
-        self._info, self._running = self._source.describe(*episode), True
+        self._info, self._running = self._source.describe(*episode), not self._batch.over[0]
         self._observation = self._batch.observe()[0]
-        return self._observation.copy(), dict(self._info)
+
+    def snapshot(self) -> dict[str, Array]:
+        """The episode's state, for `restore` here or in a vector. Later episodes' draws are not in it."""
+        self._require_reset()
+        return self._batch.snapshot() | {"log": np.array([self._log.snapshot() | {"info": dict(self._info)}])}
+
+    def restore(self, snapshot: dict[str, Array], index: int | None = None) -> None:
+        """Take up a snapshot of an environment like this one, or with `index` one episode of several."""
+        if "log" not in snapshot:
+            raise InputError(
+                "The snapshot is of a compiled vector, and lacks the decisions that this one replays. "
+                "Restore it into a vector with the analytic engine and no render_mode."
+            )
+        self._batch.restore(snapshot, index)
+        self._take_up(Episode(*self._batch.progress[["scenario", "first", "shock"]][0].item()))
+        self._log.restore(kept := snapshot["log"][index or 0])
+        self._info, self._seed = dict(kept["info"]), kept["seed"]
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         self._require_running()
@@ -153,7 +176,7 @@ class IntradayEnvV1(DataCenterEnv):
             self._running = not batch.over[0]
             info["metrics"] = {name: values.item() for name, values in step.metrics.items()}
             if source.options.engine != "analytic":
-                info["metrics"] = dict(self.outcome.metrics)
+                info["metrics"] = dict(self._log.last_outcome().metrics)
         self.last_step, self._observation, over = step, batch.observe()[0], not self._running
         reward = source.reward(step.amounts).item()
         return self._observation.copy(), reward, over and not source.joined, over and source.joined, info
@@ -163,7 +186,7 @@ class IntradayEnvV1(DataCenterEnv):
         """The last day that has ended."""
         if not self._info or not self._log.days:
             raise ResetNeeded("There is no outcome until a day has ended.")
-        return self._log.last_outcome()
+        return copy.deepcopy(self._log.last_outcome())  # the next day starts from it
 
     def _so_far(self) -> tuple[Outcome | None, int]:
         return self._log.so_far()

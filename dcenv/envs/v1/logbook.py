@@ -1,6 +1,7 @@
 """An episode's decisions, which the simulator runs again when its flows or its single requests are wanted."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,18 @@ class Logbook:
 
     def add(self, decision: Decision) -> None:
         self._waiting.append(Decision(*map(np.ndarray.copy, decision)))
+
+    def snapshot(self) -> dict[str, Any]:
+        return {
+            "seed": self._seed,
+            "waiting": list(self._waiting),
+            "days": self._days_run,
+            "last": self._last,
+        }
+
+    def restore(self, kept: dict[str, Any]) -> None:
+        self._seed, self._days_run, self._last = kept["seed"], kept["days"], kept["last"]
+        self._waiting = list(kept["waiting"])
 
     def last_outcome(self) -> Outcome:
         while len(self._waiting) >= self._slots:

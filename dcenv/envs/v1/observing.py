@@ -23,6 +23,9 @@ FAR = 3
 class ObservationsV1(Observations):
     """Saved models hold this class, so it keeps its name and this module. No scaling is applied from it."""
 
+    episode_days = 1
+    """Its environment's. A space that an earlier release pickled does not know."""
+
     def __init__(
         self,
         names: Iterable[str],

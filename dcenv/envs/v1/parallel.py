@@ -18,6 +18,10 @@ from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError
 
 
+def _own_copy(info: dict[str, Any]) -> dict[str, Any]:
+    return {name: dict(value) if isinstance(value, dict) else value for name, value in info.items()}
+
+
 class SitesEnv(ParallelEnv):
     """`dcenv.parallel_env` describes it."""
 
@@ -67,13 +71,21 @@ class SitesEnv(ParallelEnv):
             self._by_site(rewards),
             dict.fromkeys(sites, terminated),
             dict.fromkeys(sites, truncated),
-            self._by_site(info | part for part in own),
+            self._by_site(_own_copy(info) | part for part in own),
         )
 
     def state(self) -> Array:
         """The observation of `Intraday-v1`."""
         self.env._require_reset()
         return self.env._observation.copy()
+
+    def snapshot(self) -> dict[str, Array]:
+        """As `Intraday-v1` has it."""
+        return self.env.snapshot()
+
+    def restore(self, snapshot: dict[str, Array], index: int | None = None) -> None:
+        self.env.restore(snapshot, index)
+        self.agents = list(self.possible_agents) if self.env._running else []
 
     def render(self) -> Any:
         return self.env.render()

@@ -12,7 +12,8 @@ from dcenv.envs.compiled_vector import CompiledVectorEnv
 from dcenv.envs.day_ahead import LoopVectorEnv
 from dcenv.envs.episodes import check_count
 from dcenv.envs.threads import check_threads
-from dcenv.envs.v1.batch import Batch, Step
+from dcenv.envs.torchrl_infos import readable
+from dcenv.envs.v1.batch import Batch, Step, rows_of
 from dcenv.envs.v1.episodes import EpisodeSource, with_config
 from dcenv.envs.v1.intraday import IntradayEnvV1
 from dcenv.envs.v1.rewards import entries
@@ -53,15 +54,16 @@ class IntradayVectorEnvV1(CompiledVectorEnv):
         mask, chosen, _ = self._draw(seed, options, self._source.choose)
         self._batch.begin(mask, chosen)
         self._begun = True
-        return self._batch.observe(), _masked(self._batch.describe(), mask)
+        return self._batch.observe(), readable(_masked(self._batch.describe(), mask), self.autoreset_mode)
 
     def snapshot(self) -> dict[str, Array]:
         """The state of every episode, for `restore`. The draws of later episodes are not part of it."""
         return self._batch.snapshot()
 
     def restore(self, snapshot: dict[str, Array], index: int | None = None) -> None:
-        """Go back to a snapshot of this environment. With `index`, every episode becomes that one."""
-        self._batch.restore(snapshot, slice(None) if index is None else index)
+        """Take up a snapshot of this or a like environment. With `index`, all episodes become that one."""
+        self._batch.restore(snapshot, index)
+        self._begun = True
 
     def _begin_anew(self, over: Array) -> None:
         choose, rngs = self._source.choose, self._rngs
@@ -96,7 +98,8 @@ class IntradayVectorEnvV1(CompiledVectorEnv):
             info = _step_info(step, moving)
         ends = (np.zeros(self.num_envs, bool), over)
         terminated, truncated = ends if self._source.joined else ends[::-1]
-        return observations, rewards, terminated, truncated, _masked(described, self._all) | info
+        info = readable(_masked(described, self._all) | info, self.autoreset_mode)
+        return observations, rewards, terminated, truncated, info
 
 
 def _step_info(step: Step, present: Array) -> dict[str, Any]:
@@ -108,13 +111,29 @@ def _step_info(step: Step, present: Array) -> dict[str, Any]:
     return info
 
 
+class _LoopedIntraday(LoopVectorEnv):
+    """It has the snapshots of `IntradayVectorEnvV1`."""
+
+    def snapshot(self) -> dict[str, Array]:
+        parts = self.call("snapshot")
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    def restore(self, snapshot: dict[str, Array], index: int | None = None) -> None:
+        envs: list[Any] = self.envs
+        for place, row in enumerate(rows_of(snapshot, index, self.num_envs)):
+            envs[place].restore(snapshot, row)
+            self._env_obs[place] = envs[place]._observation.copy()
+            self._autoreset_envs[place] = not envs[place]._running
+
+
 def looped(
     kind: type, num_envs: int, autoreset_mode: AutoresetMode | str, arguments: dict[str, Any]
 ) -> VectorEnv:
     """Single environments that share their loaded scenarios."""
     check_count(num_envs)
     loaded = kind(**arguments)._arguments["scenario"]
-    return LoopVectorEnv(
+    vector = _LoopedIntraday if kind is IntradayEnvV1 else LoopVectorEnv
+    return vector(
         [partial(kind, **arguments | {"scenario": loaded})] * num_envs, autoreset_mode=autoreset_mode
     )
 

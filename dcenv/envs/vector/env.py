@@ -12,6 +12,7 @@ from gymnasium.vector.utils import batch_space
 from dcenv.envs.actions import Actions, checked_action
 from dcenv.envs.compiled_vector import CompiledVectorEnv
 from dcenv.envs.episodes import Episodes, checked_render_mode
+from dcenv.envs.torchrl_infos import readable
 from dcenv.envs.vector.batch import EpisodeBatch
 from dcenv.model.arrays import Array
 from dcenv.model.scenario import Scenario
@@ -57,7 +58,7 @@ class IntradayVectorEnv(CompiledVectorEnv):
             batch.seeds[index] = given
         batch.begin(mask, chosen)
         self._begun = True
-        return batch.observe(), _masked(batch.describe(), mask)
+        return batch.observe(), readable(_masked(batch.describe(), mask), self.autoreset_mode)
 
     def _over(self) -> Array:
         return self._batch.slots == self.scenario.fleet.slots
@@ -82,7 +83,7 @@ class IntradayVectorEnv(CompiledVectorEnv):
                 observations, info = self._restart_now(over, observations, costs, metrics)
             else:
                 info |= _masked(metrics, over)
-        return observations, rewards, over, np.zeros(self.num_envs, bool), info
+        return observations, rewards, over, np.zeros(self.num_envs, bool), readable(info, self.autoreset_mode)
 
     def _restart_now(
         self, over: Array, observations: Array, costs: Array, metrics: dict[str, Array]
@@ -98,14 +99,12 @@ class IntradayVectorEnv(CompiledVectorEnv):
         return self._batch.observe(), info | _masked(self._batch.describe(), self._all)
 
     def render(self) -> Any:
-        if self.render_mode is None:
-            return None
+        return None if self.render_mode is None else tuple(map(self._image, range(self.num_envs)))
+
+    def _image(self, index: int) -> Array:
         from dcenv.envs.rendering import draw_day  # matplotlib is slow to import
 
         if not self._begun:
             raise ResetNeeded("No day has begun. Call reset() first.")
-        batch = self._batch
-        return tuple(
-            draw_day(self.scenario, day, batch.outcome(index, "analytic"), int(batch.slots[index]))
-            for index, day in enumerate(batch.describe()["day"])
-        )
+        batch, day = self._batch, self._batch.describe(index)["day"]
+        return draw_day(self.scenario, day, batch.outcome(index, "analytic"), int(batch.slots[index]))

@@ -11,7 +11,7 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorWra
 
 from dcenv.envs.actions import Actions
 from dcenv.envs.agents.wrappers.copying import StackBlueprint, is_a
-from dcenv.envs.agents.wrappers.replay import spaces_of
+from dcenv.envs.agents.wrappers.replay import WrapperError, spaces_of
 from dcenv.envs.agents.wrappers.stand_ins import (
     BaselinesRepeater,
     EnvDescription,
@@ -85,6 +85,10 @@ def read(env: Any) -> WrapperStack:
         return _read_bare(env)
     if type(env).__module__ in ("dcenv.envs.sb3", "dcenv.envs.v1.parallel"):  # each needs an extra to import
         return _read_own_adapter(env)
+    if type(env).__module__.startswith("supersuit.vector."):
+        return _read_supersuit(env)
+    if hasattr(type(env), "observation_space") and hasattr(env, "possible_agents"):  # PettingZoo's
+        return _read_team_wrapper(env)
     if isinstance(env, gymnasium.Wrapper | VectorWrapper) or is_a(env, "VecEnvWrapper"):
         stack = read(env.venv if is_a(env, "VecEnvWrapper") else env.env)
         if _is_harmless(env):
@@ -141,6 +145,28 @@ def _read_own_adapter(env: Any) -> WrapperStack:
     space, actions = team.spaces(env.env._source)
     description = EnvDescription(env.env.scenario, space.days, space.names, team.action_names, space, actions)
     return _unwrapped(env if is_a(env, "VecEnv") else env.env, description, inner.arguments)
+
+
+def _read_supersuit(env: Any) -> WrapperStack:
+    """SuperSuit's vectors only line environments, or a team's agents, up side by side."""
+    held = vars(env)
+    inner = held.get("vec_envs") or [held[name] for name in ("venv", "par_env", "gym_env") if name in held]
+    if not inner:
+        stack = _read_spaces(env, "keeps its environments in other processes")
+    else:
+        members = [read(one) for one in inner]
+        stack = replace(members[0], days=set().union(*(member.days for member in members)))
+    if isinstance(stack.layers[-1], Repeater):
+        stack.layers.pop()
+    stack.layers.append(BaselinesRepeater(stack.layers[-1], env))
+    stack.aliases[id(env)] = stack.layers[-1]
+    return stack
+
+
+def _read_team_wrapper(env: Any) -> WrapperStack:
+    if not type(env.unwrapped).__module__.startswith("dcenv."):
+        raise InputError(f"The {type(env).__name__} holds no dcenv environment. Give dcenv.parallel_env.")
+    raise WrapperError([env], "is around a team's PettingZoo environment. Wrap its VecEnv instead")
 
 
 def _read_adapter(adapter: Any) -> WrapperStack:

@@ -13,7 +13,7 @@ from gymnasium.wrappers import StickyAction
 
 from dcenv.envs.agents.wrappers.copying import StackBlueprint, is_a
 from dcenv.envs.agents.wrappers.reading import WrapperStack
-from dcenv.envs.agents.wrappers.replay import WrappedDay, WrapperError, reset, spaces_of, step
+from dcenv.envs.agents.wrappers.replay import WrappedEpisode, WrapperError, reset, spaces_of, step
 from dcenv.envs.agents.wrappers.stand_ins import Repeater, StandInEnv
 from dcenv.envs.day_ahead import DayAheadEnv
 from dcenv.envs.intraday import IntradayEnv
@@ -22,6 +22,7 @@ from dcenv.envs.v1.intraday import IntradayEnvV1
 from dcenv.envs.v1.observing import ObservationsV1
 
 _DAYS = 3  # more than one, to show what a wrapper carries over
+_FOR_TEAMS = ("VecNormalize", "VecFrameStack")
 _CAUSES = "depend on chance, on rewards or info, on earlier episodes, or on the environment's inner state"
 
 
@@ -31,10 +32,9 @@ class _Tap:
     def __init__(self, stack: WrapperStack) -> None:
         space = stack.description.observation_space
         quick: dict[str, Any] = {"engine": "analytic", "every_request": False}
-        self.forgetful = isinstance(space, ObservationsV1)
-        """In `compare`, nothing that an agent holds passes from one day, or its commitment, to the next."""
-        kinds: Any = (IntradayEnvV1, DayAheadEnvV1) if self.forgetful else (IntradayEnv, DayAheadEnv)
-        if self.forgetful:
+        self.v1 = isinstance(space, ObservationsV1)
+        kinds: Any = (IntradayEnvV1, DayAheadEnvV1) if self.v1 else (IntradayEnv, DayAheadEnv)
+        if self.v1:
             short = min(stack.arguments["episode_days"], 2)
             quick |= {"episode_days": short, "scenario": stack.arguments["scenario"][0]}
         self.env = kinds[space.day_ahead](**stack.arguments | quick)
@@ -45,7 +45,7 @@ class _Tap:
         self.actions: list[Any] = []
 
     def reset(self, **_: Any) -> Any:
-        observation, info = self._reset(options={} if self.forgetful else {"day": self.day})
+        observation, info = self._reset(options={} if self.v1 else {"day": self.day})
         self.observation, self.over = observation.copy(), False
         return observation, info
 
@@ -62,17 +62,14 @@ def _fault(stack: WrapperStack, blueprint: StackBlueprint, depth: int) -> str | 
     real = blueprint.build(tap.env)[depth]
     actions = copy.deepcopy(spaces_of(real)[1])
     actions.seed(0)
-    causes = _CAUSES.replace("episodes", "steps") if tap.forgetful else _CAUSES
     for day in np.resize(tap.env.days, _DAYS).tolist():
         tap.day, stand_in = day, StandInEnv(stack.description, day)
         stand_in.np_random = np.random.default_rng(1)
-        replay = WrappedDay(blueprint.build(stand_in)[: depth + 1])
+        replay = WrappedEpisode(blueprint.build(stand_in)[: depth + 1])
         seen, over = reset(real), False
         while not over:
-            if tap.forgetful:
-                replay = WrappedDay(blueprint.build(stand_in)[: depth + 1])
             if not data_equivalence(seen, replay.observe(tap.observation.copy()), exact=True):
-                return f"gives observations that {causes}"
+                return f"gives observations that {_CAUSES}"
             tap.actions, action = [], actions.sample()
             seen, over = step(real, action)
             if len(tap.actions) != 1:
@@ -80,7 +77,7 @@ def _fault(stack: WrapperStack, blueprint: StackBlueprint, depth: int) -> str | 
             if over != tap.over:
                 return "does not end the episode when the day ends"
             if not data_equivalence(tap.actions[0], replay.act(action), exact=True):
-                return f"gives actions that {causes}"
+                return f"gives actions that {_CAUSES}"
     return None
 
 
@@ -99,9 +96,9 @@ def rehearse(stack: WrapperStack, blueprint: StackBlueprint) -> None:
         if isinstance(layer, StickyAction) and layer.repeat_action_probability:  # a few days may not show it
             raise WrapperError([layer], "repeats actions at random")
     if getattr(stack.description.observation_space, "team", False):
-        # The rehearsal plays one agent. This wrapper is known to treat each observation alone.
-        if others := [layer for layer in stack.wrappers if not is_a(layer, "VecNormalize")]:
-            raise WrapperError(others[:1], "is around a team, where only VecNormalize can be applied")
+        # The rehearsal plays one agent. These wrappers are known to treat each environment alone.
+        if others := [one for one in stack.wrappers if not any(is_a(one, name) for name in _FOR_TEAMS)]:
+            raise WrapperError(others[:1], f"is around a team, where only {' and '.join(_FOR_TEAMS)} can be")
         return
     depths = [depth for depth, layer in enumerate(stack.layers) if depth and not isinstance(layer, Repeater)]
     if not depths or not stack.arguments or not (reason := _try(stack, blueprint, depths[-1])):

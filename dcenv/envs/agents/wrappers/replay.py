@@ -1,6 +1,7 @@
-"""Copied wrappers through one day, for a caller that has each observation only after it has the action."""
+"""Copied wrappers through an episode, for a caller that has each observation only after the action."""
 
 import copy
+import sys
 from typing import Any
 
 import gymnasium
@@ -8,7 +9,7 @@ import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.vector import VectorEnv
 
-from dcenv.envs.agents.wrappers.copying import copy_onto
+from dcenv.envs.agents.wrappers.copying import StackBlueprint, copy_onto
 from dcenv.envs.agents.wrappers.stand_ins import ActionArrived, Repeater, first, repeated
 from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError
@@ -28,7 +29,7 @@ class WrapperError(InputError):
 
 def spaces_of(env: Any) -> tuple[Any, Any]:
     """The observation and action spaces of one environment, where `env` may be a vector of them."""
-    if isinstance(env, VectorEnv):
+    if isinstance(env, VectorEnv) and hasattr(env, "single_action_space"):  # SuperSuit's lack it
         return env.single_observation_space, env.single_action_space
     return env.observation_space, env.action_space
 
@@ -49,12 +50,27 @@ def step(env: Any, action: Any) -> tuple[Any, bool]:
     return first(observations), any(end[0] for end in ends)
 
 
-class WrappedDay:
-    """For each slot in turn, call `observe` and then `act`. `layers` begins with a `StandInEnv`."""
+class WrappedEpisode:
+    """For each step in turn, call `observe` and then `act`. `layers` begins with a `StandInEnv`."""
 
-    def __init__(self, layers: list[Any]) -> None:
+    def __init__(self, layers: list[Any], endless: bool = False) -> None:
+        """An `endless` episode is a whole run, which may outlast the time limit of those in training."""
         self._layers = layers
         self._pending: tuple[Any, Any] | None = None  # the agent's action, and what came of it
+        for layer in layers:
+            if endless and isinstance(layer, gymnasium.wrappers.TimeLimit):
+                layer._max_episode_steps = sys.maxsize
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        return StackBlueprint(self._layers, {}), self._layers[0], self._pending
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self._layers, self._pending = state[0].build(state[1]), state[2]
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "WrappedEpisode":
+        twin = WrappedEpisode(copy_onto(self._layers, copy.copy(self._layers[0])))
+        twin._pending = copy.deepcopy(self._pending)
+        return twin
 
     def observe(self, observation: Array) -> Any:
         """What the agent sees of the bare environment's observation."""
@@ -67,7 +83,7 @@ class WrappedDay:
         except ActionArrived:
             raise WrapperError(self._layers[1:], "takes steps of its own, or repeats an action") from None
         if over:
-            raise WrapperError(self._layers[1:], "ends the episode before the day is over")
+            raise WrapperError(self._layers[1:], "ends the episode before the environment does")
         if not data_equivalence(np.asarray(env.action), np.asarray(self._pending[1]), exact=True):
             raise WrapperError(self._layers[1:], "changes actions at random")
         return seen
