@@ -143,7 +143,9 @@ def _decide(
         start = FleetState.first(scenario.fleet, scenario.date_of(days[0]), scenario.date_of(days[-1]))
         handover = Handover.first(start, scenario.spec.lead_days)
     for day in days:
-        tried = try_day(TaskPayload(setup, "setup"), policy, day, named.traits, handover, [])
+        tried = try_day(
+            TaskPayload(setup, "setup"), policy, day, named.traits_on(scenario.fleet), handover, []
+        )
         result = _answer(named, str(scenario.date_of(day)), tried)
         yield result.bought_kw, plan_decisions(scenario.fleet, result.closeup.plan, handover.start())
         handover, policy = result.handover, result.successor or policy

@@ -15,6 +15,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from dcenv.model.contract import IntradayPolicy, Policy
 from dcenv.model.errors import InputError, suggest
+from dcenv.model.fleet import Fleet
 from dcenv.scenario.loading import builtin_scenarios
 
 Policies = str | Policy | type[Policy] | Sequence[Any] | Mapping[str, Any]
@@ -26,6 +27,8 @@ class Traits(NamedTuple):
 
     hindsight: bool
     learns_daily: bool
+    remembers: bool = False
+    """Whether it is an agent whose episode outlasts a day. It then counts as learning daily."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +44,10 @@ class NamedPolicy:
     def __post_init__(self) -> None:
         traits = Traits(bool(self.policy.hindsight), type(self.policy).observe is not Policy.observe)
         object.__setattr__(self, "traits", traits)
+
+    def traits_on(self, fleet: Fleet) -> Traits:
+        remembers = getattr(self.policy, "_episode_outlasts_a_day", lambda _: False)(fleet)
+        return self.traits._replace(learns_daily=True, remembers=True) if remembers else self.traits
 
     def describe(self) -> dict[str, Any]:
         """Its entry in `run.json`."""

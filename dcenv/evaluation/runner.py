@@ -19,7 +19,7 @@ from rich.progress import MofNCompleteColumn, Progress, TaskID
 
 from dcenv.evaluation import tasks
 from dcenv.evaluation.journal import Journal
-from dcenv.evaluation.registry import NamedPolicy
+from dcenv.evaluation.registry import NamedPolicy, Traits
 from dcenv.evaluation.tasks import CalibrationRefusal, DayResult, PolicyFailure, RunSetup
 from dcenv.model.contract import Outcome, Policy
 from dcenv.model.spec import Spec
@@ -70,8 +70,12 @@ class PolicyRun:
             kept[index] = {name: np.array(values) for name, values in arrays.items()}
 
     @property
+    def traits(self) -> Traits:
+        return self.named.traits_on(self.setup.value.scenario.fleet)
+
+    @property
     def in_order(self) -> bool:
-        return self.named.traits.learns_daily or self.setup.value.scenario.spec.carry_over
+        return self.traits.learns_daily or self.setup.value.scenario.spec.carry_over
 
     def handover_to(self, index: int) -> Handover:
         """What a day starts from, unless the policy learns daily and brings that with it."""
@@ -89,7 +93,7 @@ class PolicyRun:
         shown = None if self.setup.value.measure else self.worst
         left = [index for index in test if index == shown or index not in self.rows]
         # A policy that learns daily gets its state back by meeting the finished days again.
-        return test[: test.index(left[-1]) + 1] if left and self.named.traits.learns_daily else left
+        return test[: test.index(left[-1]) + 1] if left and self.traits.learns_daily else left
 
 
 def setting_digest(setup: RunSetup) -> str:
@@ -123,6 +127,14 @@ class Runner:
             tracks = [PolicyRun(one, shared, key) for one, key in zip(entries, keys, strict=True)]
             chosen = setup.policies
             self.tracks.append([track for track in tracks if chosen is None or track.named.label in chosen])
+        stressed = [setup.scenario.fleet for setup in setups if setup.shocks]
+        for named in entries:
+            if any(named.traits_on(fleet).remembers for fleet in stressed):
+                log.warning(
+                    "%s meets each shocked day with the plan and any memory of its run without shocks, so "
+                    "its score there may differ from the one in its environment.",
+                    named.label,
+                )
         self._queue: list[tuple[int, int, Iterator[Task]]] = []
         self._order = itertools.count()
         self._begun = False
@@ -267,7 +279,7 @@ class Runner:
             if track.named.label in self.failures:
                 return
             to_beat = [] if index == track.worst else track.severity
-            given = (index, track.named.traits, handover or track.handover_to(index), to_beat)
+            given = (index, track.traits, handover or track.handover_to(index), to_beat)
             yield Task(
                 tasks.try_day, (track.setup, policy, *given), partial(self._day_done, track, index, following)
             )

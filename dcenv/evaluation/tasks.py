@@ -233,10 +233,15 @@ class _PlannedDay:
     """A policy's plan for one day, ready to meet that day under any shock."""
 
     def __init__(
-        self, policy: Policy, hindsight: bool, setup: RunSetup, index: int, handover: Handover
+        self, policy: Policy, traits: Traits, setup: RunSetup, index: int, handover: Handover
     ) -> None:
         self.policy, self.scenario, self.options = policy, setup.scenario, setup.options
-        self.index, fleet = index, setup.scenario.fleet
+        self.index, fleet, hindsight = index, setup.scenario.fleet, traits.hindsight
+        self.operator: Any = policy
+        """The policy as the last `meet` left it."""
+        later = setup.split.test[setup.split.test > index].tolist() if traits.remembers else []
+        self._planned_in = {day: max((day - index) * fleet.slots - fleet.spec.lead_slots, 0) for day in later}
+        """For an agent's later days, the slot of this day in which each is planned."""
         told = handover.start() if hindsight else handover.told
         briefing = self.scenario.briefing(index, self.options.settings(), told, lead=not hindsight)
         start = time.perf_counter()
@@ -262,11 +267,13 @@ class _PlannedDay:
             with _judging():
                 return settle(self.scenario.fleet, day, self.plan, start=start, **how), seconds
         # Each shock meets the policy as it stood after planning, whichever other shocks are run.
-        operator = duplicate(self.policy)
+        operator = self.operator = duplicate(self.policy)
         briefing = self.scenario.briefing(self.index, self.options.settings(), start, lead=False)
 
         def decide(now: SlotBriefing) -> SlotDecision:
             nonlocal seconds
+            for later in (day for day, slot in self._planned_in.items() if slot == now.slot):
+                self.operator._announce(self.scenario.briefing(later, self.options.settings()))
             began = time.perf_counter()
             decision = operator.decide(now)
             seconds += time.perf_counter() - began
@@ -286,8 +293,10 @@ def _try_day(
     to_beat: list[float],
 ) -> DayResult:
     policy, fleet, date = duplicate(payload.value), setup.scenario.fleet, setup.scenario.date_of(index)
-    planned = _PlannedDay(policy, traits.hindsight, setup, index, handover)
+    planned = _PlannedDay(policy, traits, setup, index, handover)
     calm = planned.meet((), handover.start())
+    if traits.remembers:
+        policy = planned.operator
     result, ends = DayResult(), {CALM: calm[0].end}
     # Rounded, or a solver's last digits would pick among days on which nothing fell short.
     result.severity = [round(calm[0].metrics["penalty"], 6), calm[0].metrics["total_cost"], -index]

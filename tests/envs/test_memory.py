@@ -2,6 +2,7 @@
 
 import importlib
 import threading
+from dataclasses import replace
 
 import cloudpickle
 import gymnasium
@@ -155,3 +156,60 @@ def test_plan_says_that_a_state_file_holds_no_memory(name, joined, tmp_path, cap
         assert "memory" not in caplog.text
         dcenv.plan(joined, policy, "2022-02-02", state=state)
         assert ("The agent has memory" in caplog.text) == ((agent, home) in agents)
+
+
+def changed(scenario, **keys):
+    return replace(scenario, spec=scenario.spec.model_copy(update=keys))
+
+
+@pytest.mark.parametrize("name", [INTRADAY, DAY_AHEAD])
+@pytest.mark.parametrize("lead_hours", [0, 12, 24, 36])
+def test_memory_lasts_a_run_of_joined_days_across_a_months_end(name, lead_hours, joined, caplog):
+    scenario = changed(joined, lead_hours=lead_hours)
+    env = gymnasium.make(name, scenario=scenario, split="test", test_days=5)
+    policy = dcenv.as_policy(closure(size_of(env)), name)
+    assert scored(scenario, policy, 5) == played(env, closure(size_of(env)))
+    assert not caplog.text
+
+
+@pytest.mark.parametrize("name", [INTRADAY, DAY_AHEAD])
+def test_memory_lasts_an_episode_of_independent_days(name, short, caplog):
+    scenario = changed(short, lead_hours=12)
+    env = gymnasium.make(name, scenario=scenario, split="test", test_days=4, episode_days=2)
+    first, second = (played(env, closure(size_of(env)), day=day) for day in env.unwrapped.days[::2])
+    assert scored(scenario, dcenv.as_policy(Recurrent(size_of(env)), env), 4) == first + second
+    assert not caplog.text
+
+
+def test_an_agent_and_its_frames_go_from_process_to_process(joined):
+    bare = gymnasium.make(INTRADAY, scenario=joined, split="test", test_days=3, max_episode_steps=75)
+    env = w.FrameStackObservation(bare, 30)
+    policy = dcenv.as_policy(closure(size_of(env)), env)
+    assert scored(joined, policy, 3, jobs=2) == played(env, closure(size_of(env)))
+    scored(joined, policy, 4)  # a run may outlast the time limit
+
+
+@pytest.mark.parametrize("team", [False, True])
+@pytest.mark.parametrize("library", ["stable_baselines3", "sb3_contrib"])
+def test_a_model_keeps_its_frames_and_its_recurrent_state(library, team, joined):
+    learners, vec = pytest.importorskip(library), pytest.importorskip("stable_baselines3.common.vec_env")
+    kind = (
+        (learners.RecurrentPPO, "MlpLstmPolicy") if library == "sb3_contrib" else (learners.PPO, "MlpPolicy")
+    )
+    env = vec.VecFrameStack(
+        dcenv.sb3_env(num_envs=1, scenario=joined, split="test", test_days=3, team=team), 3
+    )
+    model = kind[0](kind[1], env, n_steps=8, batch_size=8, seed=0)
+    model.policy.action_net.weight.data *= 30  # so that its actions depend on what it sees
+    seen, over, state, truth = env.reset(), [False], None, []
+    while not over[0]:
+        actions, state = model.predict(seen, state, deterministic=True)
+        seen, _, over, infos = env.step(actions)
+        truth += [infos[0]["metrics"]["total_cost"]] if "metrics" in infos[0] else []
+    assert scored(joined, model, 3).expected == pytest.approx(truth, rel=1e-4)  # a batch rounds otherwise
+
+
+def test_stress_says_that_memory_comes_from_the_run_without_shocks(joined, caplog):
+    policy = dcenv.as_policy(closure(size_of(gymnasium.make(INTRADAY, scenario=joined))), INTRADAY)
+    dcenv.stress(joined, [policy], "surge=1.5", test_days=2, engine="analytic", breaking_points=False)
+    assert caplog.text.count("memory of its run without shocks") == 1
