@@ -25,6 +25,7 @@ from dcenv.scenario.import_options import GROUPS as IMPORT_GROUPS
 from policies import scheduling
 from policies.uncertainty import sets
 
+_KINDS = {"synthetic": ["paper", "drift", "operator"], "measured workloads": ["four-grids", "burstgpt"]}
 _OWNERS = {"sites": "<site>", "training": "<class>", "inference": "<service>", "": "<series>:<label>"}
 
 
@@ -135,6 +136,7 @@ def suite():
 
 
 def scores(*only):
+    """Every ranked policy, and those named; or all."""
     shipped = suite_of.Scores.read()
     summary = scored(
         shipped.summary, shipped.costs, shipped.costs[shipped.costs["policy"] == suite_of.YARDSTICK]
@@ -143,17 +145,19 @@ def scores(*only):
     cells = summary.assign(cell=summary["regret"].map("{:.0%}".format) + marks).set_index(
         ["policy", "scenario"]
     )["cell"]
+    regret = summary.set_index(["policy", "scenario"])["regret"]
     rows = [
         (
             "" if pd.isna(row.rank) else str(row.rank),
             f"`{row.policy}`",
             f"{row.regret:.0%} ± {100 * (row.regret_high - row.regret):.0f}",
+            *(f"{regret[row.policy][names].mean():.0%}" for names in _KINDS.values()),
             *(cells[row.policy, name] for name in suite_of.OPTIONS),
         )
         for row in ranking(summary).itertuples()
-        if row.policy in only or not only
+        if row.policy in only or not only or pd.notna(row.rank)
     ]
-    _table(["rank", "policy", "mean regret", *suite_of.OPTIONS], rows)
+    _table(["rank", "policy", "mean regret", *_KINDS, *suite_of.OPTIONS], rows)
 
 
 def _signature(name, value):
