@@ -16,8 +16,6 @@ from dcenv.evaluation.tasks import PolicyFailure, RunSetup, calibrate, fit, try_
 from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError, PolicyError
 from dcenv.model.splits import TrainTestSplit
-from dcenv.model.state import FleetState
-from dcenv.sim.handover import Handover
 from dcenv.sim.ledger import plan_decisions
 from dcenv.sim.settlement.state import Decision
 from dcenv.workers.base import TaskPayload
@@ -138,17 +136,12 @@ def _decide(
     setup: RunSetup, named: NamedPolicy, policy: TaskPayload
 ) -> Iterator[tuple[Array, list[Decision]]]:
     """Each day's commitment and decisions, as `compare` has the policy make them."""
-    scenario, days, handover = setup.scenario, setup.split.test.tolist(), Handover()
-    if scenario.spec.carry_over:
-        start = FleetState.first(scenario.fleet, scenario.date_of(days[0]), scenario.date_of(days[-1]))
-        handover = Handover.first(start, scenario.spec.lead_days)
-    for day in days:
-        tried = try_day(
-            TaskPayload(setup, "setup"), policy, day, named.traits_on(scenario.fleet), handover, []
-        )
+    scenario, traits, state = setup.scenario, named.traits_on(setup.scenario.fleet), None
+    for day in setup.split.test.tolist():
+        tried = try_day(TaskPayload(setup, "setup"), policy, day, traits, state, [])
         result = _answer(named, str(scenario.date_of(day)), tried)
-        yield result.bought_kw, plan_decisions(scenario.fleet, result.closeup.plan, handover.start())
-        handover, policy = result.handover, result.successor or policy
+        yield result.bought_kw, plan_decisions(scenario.fleet, result.closeup.plan, result.began_from)
+        state, policy = result.state, result.successor or policy
 
 
 def _follow(

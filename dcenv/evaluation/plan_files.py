@@ -1,7 +1,6 @@
 """Plans as four CSV files, which any tool can write."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from datetime import date, timedelta
 from pathlib import Path
 from typing import Any
@@ -10,64 +9,59 @@ import numpy as np
 import pandas as pd
 
 from dcenv.model.arrays import Array
-from dcenv.model.carrying import projected
-from dcenv.model.contract import Plan
+from dcenv.model.contract import Plan, decided
 from dcenv.model.errors import InputError, suggest
 from dcenv.model.fleet import Fleet
 from dcenv.model.hard_limits import check_plan
-from dcenv.model.state import FleetState
+from dcenv.model.schema import DECISIONS, FILE_AXES
 from dcenv.scenario.series import Grid
+from dcenv.sim.run import RunState
 from dcenv.tables import Table, read_table
 
-# For each file: the columns that say where a row belongs, and its amounts, which are fields of `Plan`.
+# For each file: the columns that say where a row belongs, and the amounts that it must have.
 _FILES = {
-    "energy": (("time", "site"), ("grid_kw", "charge_kw", "discharge_kw")),
-    "inference": (("time", "site", "service", "config"), ("instances", "rate")),
-    "training": (("time", "site", "class"), ("gpus",)),
-    "routing": (("arrival", "time", "site", "class"), ("share",)),
-}
-_COMMITTED = "committed_kw"
+    file: (
+        ("time", *axes),
+        tuple(name for name, kind in DECISIONS.items() if kind.file == file and kind.otherwise is None),
+    )
+    for file, axes in FILE_AXES.items()
+} | {"routing": (("arrival", "time", "site", "class"), ("share",))}
+FILE_NAMES = tuple(f"{file}.csv" for file in _FILES)
 _FIRST_DAY = date(1970, 1, 1)
 _WHOLE_RUN = " With carry_over the files must hold a whole run; `dcenv plan --last` plans its last day."
 
 
 def plan_tables(fleet: Fleet, day: date, plan: Plan) -> dict[str, pd.DataFrame]:
     """The four tables of a plan, in order of time. Only `energy` keeps its rows of zeros."""
-    arrays: dict[str, Any] = {
-        amount: np.asarray(getattr(plan, amount), float)
-        for _, amounts in _FILES.values()
-        for amount in amounts
+    tables = {file: _amounts(fleet, day, plan, file) for file in FILE_AXES}
+    return tables | {"routing": _routing(fleet, day, plan)}
+
+
+def _amounts(fleet: Fleet, day: date, plan: Plan, file: str) -> pd.DataFrame:
+    amounts = {
+        name: np.asarray(values, float)
+        for name, kind in DECISIONS.items()
+        if kind.file == file and (values := getattr(plan, name)) is not None
     }
-    plan = replace(plan, **arrays)
-    times = slot_texts(fleet, day, np.arange(fleet.slots))
-    sites, classes, services = (
-        np.array(names, object) for names in (fleet.sites, fleet.classes, fleet.services)
+    shown = np.any([values != DECISIONS[name].blank for name, values in amounts.items()], axis=0) | (
+        file == "energy"
     )
-
-    def table(name: str, labels: Sequence[Array], index: tuple[Array, ...]) -> pd.DataFrame:
-        keys, amounts = _FILES[name]
-        values = {amount: arrays[amount][index] + 0.0 for amount in amounts}
-        return pd.DataFrame(dict(zip(keys, labels, strict=True)) | values)
-
-    slot, site = np.nonzero(np.ones((fleet.slots, len(sites))))
-    energy = table("energy", [times[slot], sites[site]], (site, slot))
-
-    running = ((plan.instances != 0) | (plan.rate != 0)) & fleet.config_allowed[..., None]
-    slot, site, service, config = np.nonzero(np.moveaxis(running, -1, 0))
-    configs = np.array(
-        [fleet.configs[row][column] for row, column in zip(service, config, strict=True)], object
+    if file == "inference":
+        shown &= fleet.config_allowed[..., None]
+    slot, *place = np.nonzero(np.moveaxis(shown, -1, 0))
+    at, names = (
+        dict(zip(FILE_AXES[file], place, strict=True)),
+        {"site": fleet.sites, "class": fleet.classes, "service": fleet.services},
     )
-    labels = [times[slot], sites[site], services[service], configs]
-    inference = table("inference", labels, (site, service, config, slot))
-    inference["instances"] = inference["instances"].round().astype("int64")
-
-    slot, site, work = np.nonzero(np.moveaxis(plan.gpus, -1, 0))
-    training = table("training", [times[slot], sites[site], classes[work]], (site, work, slot))
-
-    if plan.committed_kw is not None:
-        energy[_COMMITTED] = np.asarray(plan.committed_kw, float).T.ravel() + 0.0
-    routing = _routing(fleet, day, plan)
-    return {"energy": energy, "inference": inference, "training": training, "routing": routing}
+    columns = {"time": slot_texts(fleet, day, np.arange(fleet.slots))[slot]}
+    columns |= {axis: np.array(names[axis], object)[rows] for axis, rows in at.items() if axis in names}
+    if "config" in at:
+        pairs = zip(at["service"], at["config"], strict=True)
+        columns["config"] = np.array([fleet.configs[service][config] for service, config in pairs], object)
+    for name, values in amounts.items():
+        column = values[*place, slot] + 0.0
+        columns[name] = column.round().astype("int64") if DECISIONS[name].whole else column
+    return pd.DataFrame(columns)
 
 
 def slot_texts(fleet: Fleet, day: date, slots: Any) -> Array:
@@ -139,8 +133,9 @@ def read_plans(fleet: Fleet, folder: str | Path) -> dict[date, Plan]:
 
 
 def _check_in_order(fleet: Fleet, folder: Path, plans: dict[date, Plan]) -> None:
-    start = FleetState.first(fleet, min(plans), max(plans)) if fleet.spec.carry_over else None
+    state = RunState.first(fleet, min(plans), max(plans))
     for day, plan in plans.items():
+        start = state.planned_for
         if start and start.day != day:
             raise InputError(
                 f"{folder} has no rows for {start.day}. With carry_over each day starts where the day before "
@@ -150,7 +145,7 @@ def _check_in_order(fleet: Fleet, folder: Path, plans: dict[date, Plan]) -> None
             check_plan(fleet, plan, start)
         except InputError as error:
             raise InputError(f"{folder}, {day}: {error}{_WHOLE_RUN * bool(start and start.last)}") from None
-        start = start and projected(fleet, start, plan)
+        state = state.as_planned(fleet, plan)
 
 
 def _enter_rows(fleet: Fleet, name: str, table: Table, plans: dict[date, Plan]) -> None:
@@ -167,9 +162,11 @@ def _enter_rows(fleet: Fleet, name: str, table: Table, plans: dict[date, Plan]) 
     index = _index(fleet, name, table, slots, slot)
     _refuse_duplicates(table, keys, (days, *index))
     values = {amount: table.numbers(amount) for amount in amounts}
-    if name == "energy" and table.find(_COMMITTED):
-        committed = table.numbers(_COMMITTED, allow_missing=True)
-        values[_COMMITTED] = np.where(np.isnan(committed), values["grid_kw"], committed)
+    for optional, kind in DECISIONS.items():
+        if kind.file == name and kind.otherwise is not None and table.find(optional):
+            given = table.numbers(optional, allow_missing=True)
+            stand_in = values[kind.otherwise] if isinstance(kind.otherwise, str) else kind.blank
+            values[optional] = np.where(np.isnan(given), stand_in, given)
     for number in np.unique(days).tolist():
         plans.setdefault(_FIRST_DAY + timedelta(number), Plan.empty(fleet))
     if name == "routing":
@@ -192,7 +189,8 @@ def _fill(
         day, part = _FIRST_DAY + timedelta(int(number)), chosen[positions]
         plan = plans[day] = plans.get(day) or Plan.empty(fleet)
         if getattr(plan, name) is None:
-            setattr(plan, name, np.zeros_like(plan.grid_kw if name == _COMMITTED else plan.share))
+            blank = decided(fleet, plan, name).copy() if name in DECISIONS else np.zeros_like(plan.share)
+            setattr(plan, name, blank)
         getattr(plan, name)[tuple(axis[part] for axis in index)] = values[part]
 
 

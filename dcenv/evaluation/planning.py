@@ -14,20 +14,20 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from dcenv.evaluation.plan_files import plan_tables
+from dcenv.evaluation.plan_files import FILE_NAMES, plan_tables
 from dcenv.evaluation.registry import NamedPolicy, Policies, PolicySettings, enter, is_registered
 from dcenv.evaluation.saved_policy import layout_of, read_policy, write_policy
 from dcenv.evaluation.state_file import read_state, state_name, write_state
 from dcenv.evaluation.tasks import PolicyFailure, attempt, figures, make_plan, seconds_for_a_day
-from dcenv.model.carrying import battery_gain_kwh, projected
+from dcenv.model.carrying import battery_gain_kwh
 from dcenv.model.contract import Briefing, Plan
 from dcenv.model.errors import InputError, PolicyError
 from dcenv.model.fleet import Fleet
-from dcenv.model.hard_limits import check_plan
 from dcenv.model.options import Options
 from dcenv.model.scenario import Scenario
 from dcenv.model.state import FleetState
 from dcenv.scenario.loading import load_scenario
+from dcenv.sim.run import Run, RunState
 from dcenv.tables.writing import check_writable, claimed, replacing, staged, write_csv
 from dcenv.workers.isolation import duplicate, repeatable
 
@@ -36,7 +36,6 @@ log = logging.getLogger("dcenv")
 T = TypeVar("T")
 
 DEFAULT_POLICY = "ulro-box"
-_FILES = ("energy.csv", "inference.csv", "training.csv", "routing.csv")
 
 
 def plan(
@@ -64,13 +63,14 @@ def plan(
     parsed = Options.parse(options)
     loaded = parsed.apply(load_scenario(scenario))
     index = _tomorrow(loaded) if day is None else loaded.index_of(day)
-    briefing = loaded.briefing(index, parsed.settings(), start := _start(loaded, index, state, last))
+    run = _run_from(loaded, parsed, index, state, last)
+    briefing, start = run.briefing(), run.state.start()
     next_state = state_name(briefing.day + timedelta(1)) if start and not last and out is not None else ""
     if load and save:
         raise InputError("--save writes a policy that was just fitted, so it does not go with --load.")
     inputs = [*loaded.files, *(Path(path) for path in (load, state) if path)]
     if out is not None:
-        check_writable(Path(out), [*_FILES, *filter(None, [next_state])], inputs)
+        check_writable(Path(out), [*FILE_NAMES, *filter(None, [next_state])], inputs)
     if save:
         check_writable(Path(save).parent, [Path(save).name], inputs)
     if start and not state:
@@ -89,11 +89,10 @@ def plan(
         with repeatable([parsed.seed]):
             _ask(named, None, parsed.fit_timeout, partial(named.policy.calibrate, parsed.settings()))
         with repeatable([parsed.seed, briefing.day.toordinal()]):
-            run = np.arange(index, index + 1 if last else loaded.days)
-            told = loaded.briefing(index, parsed.settings(), start, lead=not named.traits.hindsight)
-            work = partial(make_plan, named.policy, named.traits.hindsight, loaded, told, run)
+            run.hindsight = named.traits.hindsight
+            work = partial(make_plan, named.policy, run, np.arange(index, index + 1 if last else loaded.days))
             made = _ask(named, briefing.day.isoformat(), seconds_for_a_day(parsed), work)
-        check_plan(loaded.fleet, made, start, returns=not start)
+        run.check(made)
         if start and last:
             _warn_of_low_batteries(loaded.fleet, start, made)
         tables = plan_tables(loaded.fleet, briefing.day, made)
@@ -101,8 +100,10 @@ def plan(
             folder = outputs.enter_context(staged(Path(out)))
             for name, table in tables.items():
                 write_csv(table, folder / f"{name}.csv")
-            if next_state and briefing.start:
-                write_state(folder / next_state, loaded.fleet, projected(loaded.fleet, briefing.start, made))
+            run.hindsight = False  # the next plan cannot count on what only this one saw
+            run.midnight(made)
+            if next_state and (foreseen := run.state.start()):
+                write_state(folder / next_state, loaded.fleet, foreseen)
     tables["energy"].attrs = figures(made) | _facts(briefing, made)
     tables["energy"].attrs |= {"policy": named.label, "scenario": loaded.title}
     tables["energy"].attrs |= {"state": Path(out) / next_state} if out is not None and next_state else {}
@@ -144,15 +145,15 @@ def _warn_of_low_batteries(fleet: Fleet, start: FleetState, made: Plan) -> None:
             )
 
 
-def _start(scenario: Scenario, index: int, path: str | Path | None, last: bool) -> FleetState | None:
-    if not scenario.spec.carry_over:
-        if path or last:
-            raise InputError(
-                f"--state and --last are for joined days, and {scenario.name} has no carry_over."
-            )
-        return None
-    days = scenario.date_of(index), scenario.date_of(index) if last else None
-    return read_state(Path(path), scenario.fleet, *days) if path else FleetState.first(scenario.fleet, *days)
+def _run_from(scenario: Scenario, options: Options, index: int, path: str | Path | None, last: bool) -> Run:
+    if (path or last) and not scenario.spec.carry_over:
+        raise InputError(f"--state and --last are for joined days, and {scenario.name} has no carry_over.")
+    run = Run.of(scenario, options, index, index if last else None)
+    if path:
+        run.state = RunState.at(
+            scenario.fleet, read_state(Path(path), scenario.fleet, run.day, run.day if last else None)
+        )
+    return run
 
 
 def _ask(named: NamedPolicy, day: str | None, seconds: float, work: Callable[[], T]) -> T:

@@ -23,8 +23,7 @@ from dcenv.evaluation.registry import NamedPolicy, Traits
 from dcenv.evaluation.tasks import CalibrationRefusal, DayResult, PolicyFailure, RunSetup
 from dcenv.model.contract import Outcome, Policy
 from dcenv.model.spec import Spec
-from dcenv.model.state import FleetState
-from dcenv.sim.handover import Handover
+from dcenv.sim.run import RunState
 from dcenv.workers import start_workers
 from dcenv.workers.base import Task, TaskPayload, WorkerLost
 from dcenv.workers.provenance import fingerprint, source_digest, versions
@@ -46,7 +45,7 @@ class PolicyRun:
     rows: dict[int, list[dict[str, Any]]] = field(default_factory=dict)
     curves: dict[int, dict[str, Any]] = field(default_factory=dict)
     measures: dict[int, dict[str, Any]] = field(default_factory=dict)
-    handovers: dict[int, list[Any]] = field(default_factory=dict)
+    states: dict[int, list[Any]] = field(default_factory=dict)
     """What each finished day left for the next, as the journal holds it."""
     worst: int | None = None
     """The worst finished day, which `closeup` shows."""
@@ -63,7 +62,7 @@ class PolicyRun:
         left: list,
         severity: list[float],
     ) -> None:
-        self.rows[index], self.handovers[index] = rows, left
+        self.rows[index], self.states[index] = rows, left
         if severity > self.severity:
             self.worst, self.severity = index, severity
         for kept, arrays in ((self.curves, curves), (self.measures, measures)):
@@ -77,15 +76,11 @@ class PolicyRun:
     def in_order(self) -> bool:
         return self.traits.learns_daily or self.setup.value.scenario.spec.carry_over
 
-    def handover_to(self, index: int) -> Handover:
-        """What a day starts from, unless the policy learns daily and brings that with it."""
-        scenario, test = self.setup.value.scenario, self.setup.value.split.test
-        if not scenario.spec.carry_over:
-            return Handover()
-        if index > test[0]:
-            return Handover.from_plain(scenario.fleet, self.handovers[index - 1])
-        start = FleetState.first(scenario.fleet, scenario.date_of(index), scenario.date_of(test[-1]))
-        return Handover.first(start, scenario.spec.lead_days)
+    def state_before(self, index: int) -> RunState | None:
+        """What a joined day starts from, unless the policy learns daily and brings that with it."""
+        scenario = self.setup.value.scenario
+        joined = scenario.spec.carry_over and index > self.setup.value.split.test[0]
+        return RunState.from_plain(scenario.fleet, self.states[index - 1]) if joined else None
 
     def days_to_run(self) -> list[int]:
         test = self.setup.value.split.test.tolist()
@@ -260,12 +255,10 @@ class Runner:
         policy: TaskPayload[Policy],
         last: DayResult | None = None,
     ) -> None:
-        following, handover = partial(self._chain, track, days, policy), None
+        following, state = partial(self._chain, track, days, policy), None
         if last and last.successor:
-            policy, handover = last.successor, last.handover
-        self._add(
-            _CHAINED_DAY, self._day_tasks(track, itertools.islice(days, 1), policy, following, handover)
-        )
+            policy, state = last.successor, last.state
+        self._add(_CHAINED_DAY, self._day_tasks(track, itertools.islice(days, 1), policy, following, state))
 
     def _day_tasks(
         self,
@@ -273,13 +266,13 @@ class Runner:
         days: Iterable[int],
         policy: TaskPayload[Policy],
         following: Callable[[DayResult], None] = lambda _: None,
-        handover: Handover | None = None,
+        state: RunState | None = None,
     ) -> Iterator[Task]:
         for index in days:
             if track.named.label in self.failures:
                 return
             to_beat = [] if index == track.worst else track.severity
-            given = (index, track.traits, handover or track.handover_to(index), to_beat)
+            given = (index, track.traits, state or track.state_before(index), to_beat)
             yield Task(
                 tasks.try_day, (track.setup, policy, *given), partial(self._day_done, track, index, following)
             )
@@ -295,7 +288,7 @@ class Runner:
             self._fail(track, track.setup.value.scenario.date_of(index).isoformat(), result)
             return
         if index not in track.rows:
-            day = result.rows, result.curves, result.measures, result.handover.to_plain(), result.severity
+            day = result.rows, result.curves, result.measures, result.state.to_plain(), result.severity
             self._journal.add(track.key, index, day)
             track.record(index, *day)
             self._progress.advance(self._bars[track.named.label])

@@ -1,6 +1,5 @@
 """The work that a worker does: fit policies, calibrate one, or run one through a day."""
 
-import copy
 import time
 import traceback
 import weakref
@@ -21,7 +20,6 @@ from dcenv.evaluation.registry import Traits
 from dcenv.evaluation.summary import is_derived
 from dcenv.model.arrays import Array
 from dcenv.model.contract import (
-    Briefing,
     IntradayPolicy,
     Outcome,
     Plan,
@@ -32,15 +30,13 @@ from dcenv.model.contract import (
 )
 from dcenv.model.errors import InputError, SetupError
 from dcenv.model.fleet import Fleet
-from dcenv.model.hard_limits import check_plan
 from dcenv.model.options import Options
 from dcenv.model.scenario import Scenario
 from dcenv.model.spec import Spec
 from dcenv.model.splits import TrainTestSplit
 from dcenv.model.state import FleetState
-from dcenv.sim.day import operate, settle
 from dcenv.sim.engines import check_engine
-from dcenv.sim.handover import CALM, Handover
+from dcenv.sim.run import CALM, Run, RunState
 from dcenv.sim.shocks import Shock
 from dcenv.workers.base import TaskPayload
 from dcenv.workers.isolation import Hung, duplicate, repeatable, seed_globals, within
@@ -104,7 +100,9 @@ class DayResult:
     """The day in full, if it may be the worst."""
     successor: TaskPayload[Policy] | None = None
     """The policy after it observed the day, if it learns daily."""
-    handover: Handover = field(default_factory=Handover)
+    state: RunState = field(default_factory=RunState)
+    """What the next day starts from."""
+    began_from: FleetState | None = None
     bought_kw: Array | None = None
     """The commitment, which the close-up of a policy that replans does not hold."""
 
@@ -195,11 +193,11 @@ def calibrate(
         return CalibrationRefusal(str(error).removeprefix(f"{fitted.name}: "))
 
 
-def make_plan(policy: Policy, hindsight: bool, scenario: Scenario, briefing: Briefing, run: Array) -> Plan:
-    """The policy's plan. Only with `hindsight` is it shown the day, and the days of its `run`."""
-    if hindsight:
-        day = scenario.day(scenario.index_of(briefing.day))
-        future = scenario.history(run) if briefing.start else None
+def make_plan(policy: Policy, run: Run, days: Array) -> Plan:
+    """The policy's plan for the run's day. Only with hindsight is it shown that day, and all the `days`."""
+    briefing = run.briefing()
+    if run.hindsight:
+        day, future = run.scenario.day(run.index), run.scenario.history(days) if briefing.start else None
         plan = policy.plan_in_hindsight(replace(briefing, future=future), day)
     else:
         plan = policy.plan(briefing)
@@ -232,24 +230,20 @@ def _judging() -> Iterator[None]:
 class _PlannedDay:
     """A policy's plan for one day, ready to meet that day under any shock."""
 
-    def __init__(
-        self, policy: Policy, traits: Traits, setup: RunSetup, index: int, handover: Handover
-    ) -> None:
-        self.policy, self.scenario, self.options = policy, setup.scenario, setup.options
-        self.index, fleet, hindsight = index, setup.scenario.fleet, traits.hindsight
+    def __init__(self, policy: Policy, traits: Traits, run: Run, days: Array) -> None:
+        self.policy, self.run, fleet = policy, run, run.scenario.fleet
         self.operator: Any = policy
         """The policy as the last `meet` left it."""
-        later = setup.split.test[setup.split.test > index].tolist() if traits.remembers else []
-        self._planned_in = {day: max((day - index) * fleet.slots - fleet.spec.lead_slots, 0) for day in later}
+        later = days[days > run.index].tolist() if traits.remembers else []
+        self._planned_in = {
+            day: max((day - run.index) * fleet.slots - fleet.spec.lead_slots, 0) for day in later
+        }
         """For an agent's later days, the slot of this day in which each is planned."""
-        told = handover.start() if hindsight else handover.told
-        briefing = self.scenario.briefing(index, self.options.settings(), told, lead=not hindsight)
-        start = time.perf_counter()
-        self.plan = make_plan(policy, hindsight, self.scenario, briefing, setup.split.test)
-        self.plan_seconds = time.perf_counter() - start
+        began = time.perf_counter()
+        self.plan = make_plan(policy, run, days)
+        self.plan_seconds = time.perf_counter() - began
         with _judging():
-            # After joined days a battery may be unable to get back. It then pays for what it lacks.
-            check_plan(fleet, self.plan, told, returns=not fleet.spec.carry_over)
+            run.check(self.plan)
 
     @property
     def buys_what_it_declares(self) -> bool:
@@ -257,47 +251,39 @@ class _PlannedDay:
         return not replans and np.array_equal(self.plan.bought_kw, self.plan.grid_kw)
 
     def meet(
-        self, shocks: tuple[Shock, ...], start: FleetState | None, engine: str | None = None
+        self, shocks: tuple[Shock, ...] = (), since: str = CALM, engine: str | None = None
     ) -> tuple[Outcome, float]:
-        """The outcome, and the seconds that the policy took to decide it."""
-        seconds, day = self.plan_seconds, self.scenario.day(self.index)
-        how: dict[str, Any] = {"engine": engine or self.options.engine, "shocks": shocks}
-        how |= {"seed": self.options.seed, "every_request": self.options.every_request and engine is None}
-        if not isinstance(self.policy, IntradayPolicy):
-            with _judging():
-                return settle(self.scenario.fleet, day, self.plan, start=start, **how), seconds
-        # Each shock meets the policy as it stood after planning, whichever other shocks are run.
-        operator = self.operator = duplicate(self.policy)
-        briefing = self.scenario.briefing(self.index, self.options.settings(), start, lead=False)
+        """The outcome of `Run.step`, and the seconds that the policy took to decide it."""
+        run, seconds = self.run, self.plan_seconds
 
         def decide(now: SlotBriefing) -> SlotDecision:
             nonlocal seconds
             for later in (day for day, slot in self._planned_in.items() if slot == now.slot):
-                self.operator._announce(self.scenario.briefing(later, self.options.settings()))
+                self.operator._announce(run.scenario.briefing(later, run.options.settings()))
             began = time.perf_counter()
-            decision = operator.decide(now)
+            decision = self.operator.decide(now)
             seconds += time.perf_counter() - began
             return decision
 
-        seed_globals([self.options.seed, day.date.toordinal(), 1])
+        if replans := isinstance(self.policy, IntradayPolicy):
+            # Each shock meets the policy as it stood after planning, whichever other shocks are run.
+            self.operator = duplicate(self.policy)
+            seed_globals([run.options.seed, run.day.toordinal(), 1])
         with _judging():
-            return operate(briefing, day, self.plan, decide, **how), seconds
+            return run.step(
+                self.plan, decide if replans else None, shocks=shocks, since=since, engine=engine
+            ), seconds
 
 
 def _try_day(
-    setup: RunSetup,
-    payload: TaskPayload[Policy],
-    index: int,
-    traits: Traits,
-    handover: Handover,
-    to_beat: list[float],
+    setup: RunSetup, payload: TaskPayload[Policy], run: Run, traits: Traits, to_beat: list[float]
 ) -> DayResult:
-    policy, fleet, date = duplicate(payload.value), setup.scenario.fleet, setup.scenario.date_of(index)
-    planned = _PlannedDay(policy, traits, setup, index, handover)
-    calm = planned.meet((), handover.start())
+    policy, fleet, index = duplicate(payload.value), setup.scenario.fleet, run.index
+    planned = _PlannedDay(policy, traits, run, setup.split.test)
+    calm = planned.meet()
     if traits.remembers:
         policy = planned.operator
-    result, ends = DayResult(), {CALM: calm[0].end}
+    result, outcomes = DayResult(began_from=run.state.start()), {CALM: calm[0]}
     # Rounded, or a solver's last digits would pick among days on which nothing fell short.
     result.severity = [round(calm[0].metrics["penalty"], 6), calm[0].metrics["total_cost"], -index]
     if setup.measure:
@@ -307,11 +293,11 @@ def _try_day(
     # A note named for an interval's end would take its place, and with it the verdict.
     notes = {name: value for name, value in figures(planned.plan).items() if not is_derived(str(name))}
     for text, shocks in (setup.shocks or {CALM: ()}).items():
-        outcome, seconds = planned.meet(shocks, handover.start(text)) if shocks else calm
-        ends[text] = outcome.end
+        outcome, seconds = planned.meet(shocks, text) if shocks else calm
+        outcomes[text] = outcome
         row = {
             "shock": text,
-            "day": date.isoformat(),
+            "day": run.day.isoformat(),
             **outcome.metrics,
             "plan_seconds": seconds,
             "power_judged": int(planned.buys_what_it_declares),
@@ -322,16 +308,16 @@ def _try_day(
         result.rows.append(row | {name: value for name, value in notes.items() if name not in row})
     if setup.breaking_points:
         result.curves = violation_curves(
-            lambda shocks: planned.meet(shocks, handover.start(), "analytic")[0].metrics,
+            lambda shocks: planned.meet(shocks, engine="analytic")[0].metrics,
             fleet,
             reacts=isinstance(policy, IntradayPolicy),
         )
-    unobserved = [*handover.unobserved, copy.deepcopy(calm[0])] if traits.learns_daily else []
-    while unobserved and (date - unobserved[0].day.date).days >= fleet.spec.lead_days:
-        policy.observe(unobserved.pop(0))
-    result.successor = TaskPayload(policy, payload.name) if traits.learns_daily else None
-    known = handover.foreseen_after(fleet, planned.plan, calm[0])
-    result.handover = Handover({text: end for text, end in ends.items() if end}, known, unobserved)
+    if traits.learns_daily:
+        for outcome in run.ended(calm[0]):
+            policy.observe(outcome)
+        result.successor = TaskPayload(policy, payload.name)
+    run.midnight(planned.plan, outcomes)
+    result.state = run.state
     return result
 
 
@@ -340,13 +326,16 @@ def try_day(
     policy: TaskPayload[Policy],
     index: int,
     traits: Traits,
-    handover: Handover,
+    state: RunState | None,
     to_beat: list[float],
 ) -> DayResult | PolicyFailure:
+    """One of the setup's test days. Without a `state`, it is the run's first."""
     options = setup.value.options
-    work = partial(_try_day, setup.value, policy, index, traits, handover, to_beat)
+    run = Run.of(setup.value.scenario, options, index, setup.value.split.test[-1], hindsight=traits.hindsight)
+    run.state = state or run.state
+    work = partial(_try_day, setup.value, policy, run, traits, to_beat)
     _ = policy.value  # unpacking may import torch, whose generator is then seeded too
-    with repeatable([options.seed, setup.value.scenario.date_of(index).toordinal()]):
+    with repeatable([options.seed, run.day.toordinal()]):
         try:
             return attempt(policy.name, seconds_for_a_day(options), work)
         except SetupError:

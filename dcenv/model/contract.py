@@ -4,7 +4,7 @@ Arrays put the slot last. Training is in GPU-hours arriving in a slot, inference
 """
 
 import copy
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from datetime import date
 from typing import Any, ClassVar
 
@@ -16,6 +16,7 @@ from dcenv.model.errors import InputError
 from dcenv.model.facilities import Facilities, facilities_of
 from dcenv.model.fleet import Fleet
 from dcenv.model.options import Settings
+from dcenv.model.schema import DECISIONS
 from dcenv.model.state import FleetState
 
 
@@ -54,6 +55,33 @@ class History:
 
     def __len__(self) -> int:
         return len(self.dates)
+
+
+@dataclass(frozen=True, eq=False)
+class Traces:
+    """Every series by day, on consecutive days, with the axes of `History`."""
+
+    dates: Array
+    price: Array
+    carbon: Array
+    renewable_kw: Array
+    training: Array
+    inference: Array
+    forecasts: dict[str, Array]
+    has_tomorrow: bool = False
+    """True if the last day has only prices, carbon and forecasts. Its other series are NaN."""
+    unfinished: int = 0
+    """With `lead_hours`, how many days before that one have not ended. They are NaN from some slot on."""
+    pue: Array | None = None
+    water: Array | None = None
+    grid_limit_kw: Array | None = None
+    realtime_price: Array | None = None
+
+    def part(self, days: slice) -> "Traces":
+        series: dict[str, Any] = {
+            name: one[days] for name, one in vars(self).items() if isinstance(one, np.ndarray)
+        }
+        return replace(self, forecasts={name: one[days] for name, one in self.forecasts.items()}, **series)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,18 +142,22 @@ class Plan:
     @classmethod
     def empty(cls, fleet: Fleet) -> "Plan":
         """The plan that runs nothing and buys nothing."""
-        by_site = (len(fleet.sites), fleet.slots)
-        by_pool = (*fleet.config_allowed.shape, fleet.slots)
-        by_class = (*fleet.class_allowed.shape, fleet.slots)
-        return cls(
-            grid_kw=np.zeros(by_site),
-            charge_kw=np.zeros(by_site),
-            discharge_kw=np.zeros(by_site),
-            instances=np.zeros(by_pool),
-            rate=np.zeros(by_pool),
-            gpus=np.zeros(by_class),
-            share=np.zeros((*by_class, fleet.delays)),
-        )
+        amounts: dict[str, Any] = {
+            name: np.zeros(fleet.shape_of((*kind.axes, "slot")))
+            for name, kind in DECISIONS.items()
+            if kind.otherwise is None
+        }
+        return cls(**amounts, share=np.zeros(fleet.shape_of(("site", "class", "slot", "delay"))))
+
+
+def decided(fleet: Fleet, given: "Plan | SlotDecision", name: str) -> Array:
+    """One of the `DECISIONS`, or what stands in for it where it is optional and None."""
+    if (values := getattr(given, name)) is not None:
+        return values
+    kind = DECISIONS[name]
+    if isinstance(kind.otherwise, str):
+        return getattr(given, kind.otherwise)
+    return np.full(fleet.shape_of((*kind.axes, *["slot"] * isinstance(given, Plan))), kind.blank)
 
 
 def plain_copy(plan: Plan) -> Plan:

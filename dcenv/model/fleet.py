@@ -2,7 +2,7 @@
 
 import math
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from datetime import UTC, date, datetime, time, timedelta
 from functools import cache
 from typing import TypeVar
@@ -197,15 +197,11 @@ class Fleet:
 
     def _describe_sites(self) -> None:
         sites = self.spec.sites
-        self.pue = np.array([site.pue for site in sites], float)
-        self.base_it_kw = np.array([site.base_it_kw for site in sites], float)
-        self.it_scale = np.array([site.it_scale for site in sites], float)
+        self.pue, self.base_it_kw, self.it_scale = map(self.by_site, ("pue", "base_it_kw", "it_scale"))
         self.base_kw, self.overhead = self.pue * self.base_it_kw, self.pue * self.it_scale
-        self.demand_charge = np.array([site.demand_charge for site in sites], float)
-        self.water_price = np.array([site.water_price for site in sites], float)
-        self.grid_max_kw = np.array([site.grid_max_kw for site in sites], float)
-        self.training_gpus = np.array([site.training_gpus for site in sites], float)
-        self.inference_gpus = np.array([site.inference_gpus for site in sites], float)
+        self.demand_charge, self.water_price = self.by_site("demand_charge"), self.by_site("water_price")
+        self.grid_max_kw = self.by_site("grid_max_kw")
+        self.training_gpus, self.inference_gpus = map(self.by_site, ("training_gpus", "inference_gpus"))
         self.carbon_price = np.array(
             [self.spec.carbon_price if site.carbon_price is None else site.carbon_price for site in sites],
             float,
@@ -274,6 +270,16 @@ class Fleet:
                 row[position] = max(row[position], config.rate)
         self.full_kw = self.pool_kw(1, self.capacity)
         self.config_allowed = np.array([allowed_at(site) for site in self.sites])
+
+    def by_site(self, key: str) -> Array:
+        """A number that each site has in the scenario."""
+        return np.array([getattr(site, key) for site in self.spec.sites], float)
+
+    def shape_of(self, axes: Iterable[str]) -> tuple[int, ...]:
+        """That of an array by any of site, class, service, config, slot and delay."""
+        sites, services, configs = self.config_allowed.shape
+        sizes = {"site": sites, "class": len(self.classes), "service": services, "config": configs}
+        return tuple((sizes | {"slot": self.slots, "delay": self.delays})[axis] for axis in axes)
 
     def calendar_day(self, day: Dates) -> Dates:
         """The date of a day's midpoint, which gives its month and weekday. It takes arrays of days too."""

@@ -1,6 +1,6 @@
 """The hard limits, checked straight from the scenario. Nothing here is shared with any planner."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from datetime import date
 
@@ -11,6 +11,8 @@ from dcenv.model.carrying import battery_gain_kwh, by_arrival
 from dcenv.model.contract import Plan, SlotDecision
 from dcenv.model.errors import InputError
 from dcenv.model.fleet import Fleet
+from dcenv.model.schema import DECISIONS, SLOT_DECISIONS
+from dcenv.model.spec import Site
 from dcenv.model.state import FleetState
 
 SHARE_TOLERANCE = 2e-3
@@ -21,15 +23,8 @@ _ZERO_TOLERANCE = 1e-4
 
 _AT_MOST_ONE = "the rule that an arrival's shares add up to at most 1"
 
-_AXES = {
-    "grid_kw": ("site", "slot"),
-    "charge_kw": ("site", "slot"),
-    "discharge_kw": ("site", "slot"),
-    "instances": ("site", "service", "config", "slot"),
-    "rate": ("site", "service", "config", "slot"),
-    "gpus": ("site", "class", "slot"),
-    "share": ("site", "class", "slot", "delay"),
-}
+_AXES = {name: (*kind.axes, "slot") for name, kind in DECISIONS.items()}
+_AXES["share"] = ("site", "class", "slot", "delay")
 
 
 @dataclass(frozen=True)
@@ -74,9 +69,7 @@ class _Inspector:
 
     def numbers(self, given: object, name: str, axes: tuple[str, ...]) -> Array:
         """A field as floats, if it has the right shape and is finite and not negative."""
-        sites, services, configs = self.fleet.config_allowed.shape
-        sizes = {"site": sites, "service": services, "config": configs, "class": len(self.fleet.classes)}
-        shape = tuple((sizes | {"slot": self.fleet.slots, "delay": self.fleet.delays})[axis] for axis in axes)
+        shape = self.fleet.shape_of(axes)
         try:
             values = np.asarray(getattr(given, name), float)
         except (TypeError, ValueError):
@@ -93,6 +86,15 @@ class _Inspector:
         )
         return values
 
+    def decisions(self, given: object, names: Iterable[str], by_slot: bool) -> dict[str, Array]:
+        """Those of the `DECISIONS` that are given, each as `numbers` and with an axis for the slot."""
+        values = {}
+        for name in names:
+            if DECISIONS[name].otherwise is None or getattr(given, name) is not None:
+                found = self.numbers(given, name, _AXES[name] if by_slot else DECISIONS[name].axes)
+                values[name] = found if by_slot else found[..., None]
+        return values
+
     def placement(self, values: dict[str, Array], name: str, allowed: Array) -> None:
         amounts = values[name]
         self.refuse(
@@ -103,16 +105,20 @@ class _Inspector:
             lambda at: f"{name} is {amounts[at]:.8g}, but the scenario does not let it run there",
         )
 
+    def whole(self, values: Array, name: str) -> None:
+        self.refuse(
+            np.abs(values - np.rint(values)) > _ZERO_TOLERANCE,
+            f"the rule that {name} are whole numbers",
+            _AXES[name],
+            lambda at: f"{name} is {values[at]:.8g}",
+        )
+
     def every_slot(self, values: dict[str, Array]) -> None:
         """The limits that hold slot by slot."""
         fleet, instances = self.fleet, values["instances"]
         charge, discharge = values["charge_kw"], values["discharge_kw"]
-        self.refuse(
-            np.abs(instances - np.rint(instances)) > _ZERO_TOLERANCE,
-            "the rule that instances are whole numbers",
-            _AXES["instances"],
-            lambda at: f"instances is {instances[at]:.8g}",
-        )
+        for name in (name for name, kind in DECISIONS.items() if kind.whole and name in values):
+            self.whole(values[name], name)
         self.placement(values, "instances", fleet.config_allowed)
         self.placement(values, "rate", fleet.config_allowed)
         self.placement(values, "gpus", fleet.class_allowed)
@@ -120,11 +126,11 @@ class _Inspector:
         training = values["gpus"].sum(axis=1)
         self.at_most(serving, fleet.inference_gpus, "the inference GPU pool", "GPUs in use", "inference_gpus")
         self.at_most(training, fleet.training_gpus, "the training GPU pool", "GPUs in use", "training_gpus")
-        self.at_most(values["grid_kw"], fleet.grid_max_kw, "the grid limit", "grid_kw", "grid_max_kw")
-        self.at_most(charge, fleet.max_charge_kw, "the battery's power limit", "charge_kw", "its limit")
-        self.at_most(
-            discharge, fleet.max_discharge_kw, "the battery's power limit", "discharge_kw", "its limit"
-        )
+        for name, kind in DECISIONS.items():
+            if kind.most and name in values:
+                # A limit is named by its key, where a site has one.
+                setting = kind.most if kind.most in Site.model_fields else "its limit"
+                self.at_most(values[name], getattr(fleet, kind.most), kind.limit, name, setting)
         self.refuse(
             np.minimum(charge, discharge) > _AMOUNT_TOLERANCE,
             "the rule that a battery does not charge and discharge at once",
@@ -180,11 +186,9 @@ def check_plan(fleet: Fleet, plan: Plan, start: FleetState | None = None, return
         )
     inspector = _Inspector(fleet, "The plan")
     start = start or FleetState.first(fleet, date.min, date.min)
-    values = {name: inspector.numbers(plan, name, axes) for name, axes in _AXES.items()}
+    values = inspector.decisions(plan, DECISIONS, by_slot=True)
+    values["share"] = inspector.numbers(plan, "share", _AXES["share"])
     inspector.every_slot(values)
-    if plan.committed_kw is not None:
-        committed = inspector.numbers(plan, "committed_kw", _AXES["grid_kw"])
-        inspector.at_most(committed, fleet.grid_max_kw, "the grid limit", "committed_kw", "grid_max_kw")
     _check_battery(inspector, values, start, returns and start.last)
     _check_shares(inspector, plan, values["share"], start)
 
@@ -261,11 +265,7 @@ def check_decision(
         raise InputError(f"A decision must be a dcenv.SlotDecision, not {type(decision).__name__}.")
     inspector = _Inspector(fleet, f"Slot {slot}'s decision", slot)
     release = inspector.numbers(decision, "release", ("site", "class", "delay"))
-    values = {"share": release[:, :, None]} | {
-        name: inspector.numbers(decision, name, axes[:-1])[..., None]
-        for name, axes in _AXES.items()
-        if name != "share"
-    }
+    values = {"share": release[:, :, None]} | inspector.decisions(decision, SLOT_DECISIONS, by_slot=False)
     inspector.every_slot(values)
 
     gain = battery_gain_kwh(fleet, values["charge_kw"], values["discharge_kw"])

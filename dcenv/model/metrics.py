@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from dcenv.model.arrays import Array
+from dcenv.model.schema import TERMS
 
 MONEY, KG, KWH, WORK, REQUESTS = (
     f"{unit} a day" for unit in ("currency", "kg", "kWh", "GPU-hours", "requests")
@@ -44,7 +45,7 @@ def _miss_share(day: Array) -> Array:
 METRICS = {
     "planned_cost": Metric("Planned cost", MONEY, "The planned grid energy, with its carbon.", "signed"),
     "planned_carbon_kg": Metric("Planned carbon", KG, "The carbon of the planned grid energy.", "positive"),
-    "realized_cost": Metric("Realized cost", MONEY, "The whole bill: the eight terms below.", "signed"),
+    "realized_cost": Metric("Realized cost", MONEY, "The whole bill: the sum of its terms below.", "signed"),
     "carbon_kg": Metric("Carbon emitted", KG, "The carbon of the energy really drawn.", "positive"),
     "penalty": Metric("Penalty", MONEY, "The four shortfalls, each at its price.", "positive"),
     "total_cost": Metric("Total cost", MONEY, "Realized cost plus penalty.", "signed",
@@ -73,14 +74,7 @@ METRICS = {
     "dropped_requests": Metric("Dropped", REQUESTS, "Those that timed out, were shed or had no instance.",
                                None, lambda day: day["timed_out_requests"] + day["refused_requests"]),
     "simulated_requests": Metric("Simulated", REQUESTS, "How many the engine simulated one by one."),
-    "energy_cost": Metric("Energy", MONEY, "The commitment at the price, and the rest in real time."),
-    "carbon_cost": Metric("Carbon", MONEY, "The carbon of the energy drawn, at `carbon_price`."),
-    "imbalance_cost": Metric("Imbalance", MONEY, "`imbalance_kwh` at `imbalance_premium`."),
-    "demand_cost": Metric("Demand charges", MONEY, "The day's part of the charge on the month's peak."),
-    "wear_cost": Metric("Battery wear", MONEY, "`discharge_kwh` at `wear_price`."),
-    "water_cost": Metric("Water", MONEY, "`water_l` at `water_price`."),
-    "transfer_cost": Metric("Data transfer", MONEY, "GPU-hours run, at their site's `transfer_price`."),
-    "start_cost": Metric("Starting instances", MONEY, "`instance_starts` at `start_price`."),
+    **{name: Metric(term.label, MONEY, term.meaning) for name, term in TERMS.items()},
     "water_l": Metric("Water used", "litres a day", "The series `water`, times the IT load."),
     "instance_starts": Metric("Starts", "instances a day", "Those more than a pool had in the slot before."),
 }
@@ -93,11 +87,7 @@ COLUMNS = METRICS | {
 }
 """Those, and what a run adds. A plan's notes follow them."""
 
-BILL = tuple(
-    f"{term}_cost"
-    for term in ["energy", "carbon", "imbalance", "demand", "wear", "water", "transfer", "start"]
-)
-"""These add up to `realized_cost`."""
+BILL = tuple(TERMS)
 VIOLATIONS = tuple(name for name in METRICS if name.startswith("violation_"))
 
 PERCENTILES = (50, 95, 99)

@@ -13,48 +13,16 @@ import numpy as np
 from pydantic_core import to_json
 
 from dcenv.model.arrays import Array
-from dcenv.model.contract import Briefing, Day, History
+from dcenv.model.contract import Briefing, Day, History, Traces
 from dcenv.model.errors import InputError
 from dcenv.model.fleet import Fleet
 from dcenv.model.options import ScenarioTerms, Settings
 from dcenv.model.series import SERIES
-from dcenv.model.spec import Spec
+from dcenv.model.spec import LATER_KEYS, Spec
 from dcenv.model.state import FleetState
 
 _SERIES = [kind.field for kind in SERIES.values()]
 _HAPPENING = [kind.field for kind in SERIES.values() if not kind.known_ahead]
-_LATER_KEYS = {
-    *("profile", "tokens", "capacity_model"),
-    *("carry_over", "lead_hours", "modelled", "demand_charge", "water_price", "wear_price", "transfer_price"),
-    *("rtt_s", "start_price", "cooling", "realtime_spread", "grid_limit_kw", "currency"),
-}
-
-
-@dataclass(frozen=True, eq=False)
-class Traces:
-    """Every series by day, on consecutive days, with the axes of `History`."""
-
-    dates: Array
-    price: Array
-    carbon: Array
-    renewable_kw: Array
-    training: Array
-    inference: Array
-    forecasts: dict[str, Array]
-    has_tomorrow: bool = False
-    """True if the last day has only prices, carbon and forecasts. Its other series are NaN."""
-    unfinished: int = 0
-    """With `lead_hours`, how many days before that one have not ended. They are NaN from some slot on."""
-    pue: Array | None = None
-    water: Array | None = None
-    grid_limit_kw: Array | None = None
-    realtime_price: Array | None = None
-
-    def part(self, days: slice) -> "Traces":
-        series: dict[str, Any] = {
-            name: one[days] for name, one in vars(self).items() if isinstance(one, np.ndarray)
-        }
-        return replace(self, forecasts={name: one[days] for name, one in self.forecasts.items()}, **series)
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,11 +105,18 @@ class Scenario:
         return History(fleet, self.traces.dates[chosen], forecasts=forecasts, **self._series(chosen))
 
     def briefing(
-        self, index: int, settings: Settings | None = None, start: FleetState | None = None, lead: bool = True
+        self,
+        index: int,
+        settings: Settings | None = None,
+        start: FleetState | None = None,
+        lead: bool = True,
+        *,
+        history_days: int | None = None,
     ) -> Briefing:
         """What is known when a day is planned; with `lead=False`, what is known as it begins.
 
-        Where days are joined and no `start` is given, the day is a run of its own.
+        Where days are joined and no `start` is given, the day is a run of its own. With `history_days`, the
+        past begins only so many days before it.
         """
         slots, day, fleet = self.spec.slots, self.date_of(index), self.fleet.copy()
         known = max(index * slots - lead * self.spec.lead_slots, 0)
@@ -155,7 +130,7 @@ class Scenario:
             day=day,
             fleet=fleet,
             settings=settings or Settings(),
-            history=self._history(fleet, np.arange(known // slots)),
+            history=self._history(fleet, np.arange(max(index - (history_days or index), 0), known // slots)),
             forecasts={name: values[index].copy() for name, values in self.traces.forecasts.items()},
             unfinished=unfinished,
             start=start,
@@ -215,5 +190,5 @@ class Scenario:
 def _without_unused(keys: Any) -> Any:
     """A scenario that uses none of the later keys keeps the digest that published results have for it."""
     if isinstance(keys, dict):
-        return {name: _without_unused(one) for name, one in keys.items() if one or name not in _LATER_KEYS}
+        return {name: _without_unused(one) for name, one in keys.items() if one or name not in LATER_KEYS}
     return [_without_unused(one) for one in keys] if isinstance(keys, list) else keys

@@ -1,4 +1,4 @@
-"""A day's bill by site, and its failures by place and slot."""
+"""A day's bill by site, and its failures by place and slot. The vector environments never keep one."""
 
 import math
 
@@ -8,7 +8,7 @@ from dcenv.model.arrays import Array
 from dcenv.model.contract import Breakdown
 from dcenv.model.fleet import Fleet
 from dcenv.model.metrics import BILL
-from dcenv.sim.settlement.slot_log import log_requests, log_violations
+from dcenv.sim.compiled import each, kernel
 from dcenv.sim.settlement.state import State
 
 
@@ -25,9 +25,9 @@ class DayLog:
 
     def add_slot(self, slot: int) -> None:
         state, seconds = self._state, 3600 * self._fleet.slot_hours
-        log_requests(seconds, state.sites, state.services, state.pools, self._requests[slot])
+        _log_requests(seconds, state.sites, state.services, state.pools, self._requests[slot])
         so_far = self._inference[slot + 1], self._training[slot + 1]
-        log_violations(state.services, state.training_pools, state.abandoned, *so_far)
+        _log_violations(state.services, state.training_pools, state.abandoned, *so_far)
 
     def add_misses(self, pool: int, slot: int, weight: float) -> None:
         """Simulated requests that were too slow or timed out, in any unit that is the same all day.
@@ -77,3 +77,34 @@ def _stretched(missed: Array, queued: Array, total: float) -> Array:
         return missed * (total / missed.sum())
     on_time = np.maximum(queued - missed, 0)
     return missed + on_time * ((total - missed.sum()) / (on_time.sum() or 1.0))
+
+
+@kernel
+def _log_requests(seconds: float, sites: Array, services: Array, pools: Array, log: Array) -> None:
+    """Fill `log`, by fate (arrived, refused, missed in a queue), site and service. The last site is none."""
+    start = 0
+    for service in each(services):
+        log[0, -1, service] = log[1, -1, service] = services[service].unrouted_rate * seconds
+        for index in range(start, services[service].pools_end):
+            pool = pools[index]
+            queued = sites[pool.site].inference_powered * pool.rate
+            log[0, pool.site, service] += pool.rate * seconds
+            log[1, pool.site, service] += (pool.rate - queued) * seconds
+            if pool.textbook_rate > 0:
+                log[2, pool.site, service] += pool.textbook_rate * math.exp(pool.log_miss_share) * seconds
+            elif queued > 0:
+                log[2, pool.site, service] += pool.missed_rate * seconds
+        start = services[service].pools_end
+
+
+@kernel
+def _log_violations(
+    services: Array, training_pools: Array, abandoned: Array, inference: Array, training: Array
+) -> None:
+    """Note how often each constraint has been violated so far. The last site of `training` is none."""
+    for service in each(services):
+        inference[service] = services[service].violated
+    for work in each(abandoned):
+        training[-1, work] = abandoned[work]
+        for site in each(training_pools):
+            training[site, work] = training_pools[site, work].violated

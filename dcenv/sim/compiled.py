@@ -1,9 +1,7 @@
-"""How the simulator's kernels are compiled and cached."""
+"""How the simulator's kernels are compiled, and two things that they can do beyond plain Numba."""
 
-import hashlib
+import operator
 from collections.abc import Callable
-from pathlib import Path
-from types import FunctionType
 from typing import Any
 
 from numba import types
@@ -11,37 +9,18 @@ from numba.extending import lower_builtin, type_callable
 
 from dcenv.model.compiling import compiled
 
-# A kernel lives in one of these layers, and can call or read only what they hold.
-_LAYERS = ("model", "sim", "envs")
-
-
-def sources_digest(package: Path) -> str:
-    paths = sorted(path for layer in _LAYERS for path in (package / layer).rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:8]
-
-
-_VERSION = sources_digest(Path(__file__).parents[1])
-
-
-def _compile(source: Any, **options: Any) -> Any:
-    assert source.__module__.split(".")[1] in _LAYERS, "the cache would not follow edits to this kernel"
-    function = FunctionType(source.__code__, source.__globals__, source.__name__)
-    # Numba's cache watches only a kernel's own file, so a caller would keep an old copy of the physics after
-    # an edit elsewhere. The cache goes by this name.
-    function.__qualname__ += f"_{_VERSION}"
-    # Without reference counting a kernel cannot allocate, and a view of an array costs nothing.
-    options |= {"error_model": "numpy", "_nrt": False, "nogil": True, "no_cfunc_wrapper": True}
-    return compiled(**options)(function)
+# Without reference counting a kernel cannot allocate, and a view of an array costs nothing.
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "nogil": True, "no_cfunc_wrapper": True}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that allocates nothing, to be inlined into compiled callers."""
-    return _compile(function, forceinline=True)
+    return compiled(forceinline=True, **_OPTIONS)(function)
 
 
-def rare_kernel(function: Callable[..., Any]) -> Any:
-    """As `kernel`, but kept out of line, where it would only crowd the usual path."""
-    return _compile(function)
+def outlined_kernel(function: Callable[..., Any]) -> Any:
+    """As `kernel`, but called and not inlined, where it would only crowd the usual path."""
+    return compiled(**_OPTIONS)(function)
 
 
 def each(items: Any) -> range:
@@ -64,3 +43,24 @@ def _compile_each(context: Any, builder: Any, signature: Any, arguments: Any) ->
     builder.function.attributes.add("optsize")
     count = context.get_function(len, types.intp(*signature.args))(builder, arguments)
     return context.get_function(range, _POSITIONS(types.uint64))(builder, [count])
+
+
+def row_of(arrays: Any, index: int) -> Any:
+    """A named tuple of arrays, with each at one index of its first axis. It need not name the fields."""
+    return type(arrays)(*(array[index] for array in arrays))
+
+
+@type_callable(row_of)
+def _type_row_of(context: Any) -> Any:
+    return lambda arrays, index: types.BaseTuple.from_types(
+        [array.copy(ndim=array.ndim - 1) for array in arrays], arrays.instance_class
+    )
+
+
+@lower_builtin(row_of, types.BaseNamedTuple, types.Integer)
+def _compile_row_of(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    (arrays, index), rows = signature.args, []
+    for position, (array, row) in enumerate(zip(arrays, signature.return_type, strict=True)):
+        take = context.get_function(operator.getitem, row(array, index))
+        rows.append(take(builder, [builder.extract_value(arguments[0], position), arguments[1]]))
+    return context.make_tuple(builder, signature.return_type, rows)

@@ -96,7 +96,7 @@ def operate(
     def ask(slot: int) -> Decision:
         decision = decide(ledger.slot_briefing(briefing, commitment, operated, slot))
         check_decision(fleet, decision, slot, operated, ledger.state.sites["stored_kwh"], start)
-        return enter_decision(operated, slot, decision, committed_kw[:, slot])
+        return enter_decision(fleet, operated, slot, decision, committed_kw[:, slot])
 
     _run(ledger, ask, engine, seed, every_request)
     operated.notes, operated.bands = dict(commitment.notes), bands

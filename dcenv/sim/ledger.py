@@ -8,45 +8,57 @@ import numpy as np
 
 from dcenv.model.arrays import Array
 from dcenv.model.carrying import battery_gain_kwh, releases, scheduled_after
-from dcenv.model.contract import Briefing, Day, Outcome, Plan, SlotBriefing, SlotDecision
+from dcenv.model.contract import Briefing, Day, Outcome, Plan, SlotBriefing, SlotDecision, decided
 from dcenv.model.fleet import Fleet
 from dcenv.model.metrics import day_metrics
+from dcenv.model.schema import DECISIONS, SLOT_DECISIONS
 from dcenv.model.state import FleetState
 from dcenv.sim.breakdown import DayLog
 from dcenv.sim.conditions import apply_shocks
 from dcenv.sim.settlement.slot import settle_slot
-from dcenv.sim.settlement.state import FLOWS, Decision, hardware_of, new_states, state_of
+from dcenv.sim.settlement.state import (
+    FLOWS,
+    Decision,
+    carried,
+    hardware_of,
+    new_states,
+    pass_midnight,
+    state_of,
+)
 from dcenv.sim.shocks import Shock
 
-_SLOT_LAST = ("grid_kw", "charge_kw", "discharge_kw", "instances", "rate", "gpus")
 
-
-def _clean(values: Array) -> Array:
+def _clean(values: Array, whole: bool = False) -> Array:
     """A C-ordered copy without the slightly negative numbers that solvers leave."""
-    return np.maximum(values, 0.0, order="C", dtype=float)
+    cleaned = np.maximum(values, 0.0, order="C", dtype=float)
+    return np.rint(cleaned) if whole else cleaned
 
 
 def plan_decisions(fleet: Fleet, plan: Plan, start: FleetState | None = None) -> list[Decision]:
     """A plan, slot by slot."""
-    fields = {name: _clean(np.moveaxis(getattr(plan, name), -1, 0)) for name in _SLOT_LAST}
-    fields["instances"] = np.rint(fields["instances"])
-    release = np.moveaxis(releases(fleet, plan, start), 2, 0)
-    columns = (_clean(np.transpose(plan.bought_kw)), *fields.values(), _clean(release))
-    return [Decision(*row) for row in zip(*columns, strict=True)]
+    amounts = {
+        name: _clean(np.moveaxis(decided(fleet, plan, name), -1, 0), kind.whole)
+        for name, kind in DECISIONS.items()
+    }
+    day = Decision(**amounts, release=_clean(np.moveaxis(releases(fleet, plan, start), 2, 0)))
+    return [Decision(*row) for row in zip(*day, strict=True)]
 
 
-def enter_decision(plan: Plan, slot: int, decision: SlotDecision, committed_kw: Array) -> Decision:
+def enter_decision(
+    fleet: Fleet, plan: Plan, slot: int, decision: SlotDecision, committed_kw: Array
+) -> Decision:
     """Write a decision into its slot of a plan, and return it as the kernels take it."""
-    fields = {name: _clean(getattr(decision, name)) for name in _SLOT_LAST}
-    fields["instances"] = np.rint(fields["instances"])
-    for name, values in fields.items():
-        getattr(plan, name)[..., slot] = values
+    amounts = {name: _clean(decided(fleet, decision, name), DECISIONS[name].whole) for name in SLOT_DECISIONS}
+    for name, values in amounts.items():
+        if getattr(decision, name) is not None:
+            setattr(plan, name, decided(fleet, plan, name))
+            getattr(plan, name)[..., slot] = values
     release = _clean(decision.release)
     delays = np.arange(min(slot + 1, release.shape[-1]))
     plan.share[:, :, slot - delays, delays] = release[:, :, delays]
     if plan.backlog_release is not None:
         plan.backlog_release[:, :, slot, slot + 1 :] = release[:, :, slot + 1 :]
-    return Decision(committed_kw=_clean(committed_kw), release=release, **fields)
+    return Decision(committed_kw=_clean(committed_kw), release=release, **amounts)
 
 
 class Ledger:
@@ -57,8 +69,9 @@ class Ledger:
         self.hardware = hardware_of(fleet, intraday)._replace(
             closing_slot=fleet.slots - 1 if start.last else -1
         )
-        self.met = apply_shocks(fleet, day, shocks, start)
-        self.state = state_of(new_states(fleet, 1), 0)
+        self.shocked = apply_shocks(fleet, day, shocks, start)
+        self._batch = new_states(fleet, 1)
+        self.state = state_of(self._batch, 0)
         self.queues: dict[str, list[Any]] = {}
         """What an engine's queues hold at the day's end."""
         self.latencies: dict[str, float] = {}
@@ -69,33 +82,30 @@ class Ledger:
 
     def _take_up(self, start: FleetState) -> None:
         state = self.state
-        state.sites["stored_kwh"], state.sites["peak_kw"] = start.stored_kwh, start.peak_kw
-        state.unreleased[:, : self.fleet.past], state.jobs[:] = start.unreleased, start.queued
+        for name, view in carried(self.fleet, state).items():
+            if (values := getattr(start, name)) is not None:
+                view[:] = values
         state.training_pools["queued_gpu_hours"] = start.queued.sum(axis=2)
-        if start.instances is not None:
-            state.running[:] = start.instances
         for site, service, config, seconds, instances in start.queues.get("analytic", ()):
             state.backlogs[site, service, config] = (seconds, instances, 0)
             state.services["behind"][service] = 1
 
     def _standing(self, operated: Plan, first: int) -> dict[str, Any]:
         """The fields of a `FleetState` as they stand, with the earlier slots from position `first` on."""
-        state, earlier = self.state, slice(first, first + self.fleet.past)
-        return {
-            "stored_kwh": state.sites["stored_kwh"].copy(),
-            "arrived": self.met.training[:, earlier].copy(),
-            "unreleased": state.unreleased[:, earlier].copy(),
-            "queued": state.jobs.copy(),
-            "instances": None if np.isinf(state.running).any() else state.running.copy(),
-            "peak_kw": state.sites["peak_kw"].copy(),
+        standing: dict[str, Any] = {
+            name: view.copy() for name, view in carried(self.fleet, self.state).items()
+        }
+        return standing | {
+            "arrived": self.shocked.training[:, first : first + self.fleet.past].copy(),
+            "instances": None if np.isinf(self.state.running).any() else standing["instances"],
             "planned_peak_kw": np.maximum(self.start.planned_peak_kw, np.max(operated.grid_kw, axis=1)),
         }
 
-    def _end(self, plan: Plan) -> FleetState:
+    def _pass_midnight(self, plan: Plan) -> FleetState:
+        """It closes the day's accounts, so it comes last. `next_day` sees to a month's end."""
         fleet, backlogs = self.fleet, self.state.backlogs
-        behind = [
-            [*at, *backlogs[*at].item()[:2]] for at in np.argwhere(backlogs["slot"] == fleet.slots).tolist()
-        ]
+        pass_midnight(fleet, self._batch, slice(None), np.ones(1))
+        behind = [[*at, *backlogs[*at].item()[:2]] for at in np.argwhere(backlogs["seconds"]).tolist()]
         gained_kwh = battery_gain_kwh(fleet, plan.charge_kw, plan.discharge_kw).sum(axis=1)
         return self.start.next_day(
             **self._standing(plan, fleet.slots),
@@ -107,20 +117,26 @@ class Ledger:
     @property
     def requests(self) -> float:
         """The day's expected requests; at most this many, under a surge at some sites only."""
-        surge = self.met.conditions["local_demand"].max(axis=1)
-        return float((self.met.inference.sum(axis=1) * surge).sum()) * 3600 * self.fleet.slot_hours
+        surge = self.shocked.conditions["local_demand"].max(axis=1)
+        return float((self.shocked.inference.sum(axis=1) * surge).sum()) * 3600 * self.fleet.slot_hours
 
     def settle(self, slot: int, decision: Decision) -> None:
         """Settle a whole slot, with its queues in closed form."""
-        met = self.met
+        shocked = self.shocked
         settle_slot(
-            self.hardware, slot, met.conditions[slot], met.training, met.inference[slot], decision, self.state
+            self.hardware,
+            slot,
+            shocked.conditions[slot],
+            shocked.training,
+            shocked.inference[slot],
+            decision,
+            self.state,
         )
         self._flows[slot] = self.state.sites
         self.log.add_slot(slot)
 
     def slot_briefing(self, briefing: Briefing, commitment: Plan, operated: Plan, slot: int) -> SlotBriefing:
-        day, state = self.met.day, self.state
+        day, state = self.shocked.day, self.state
         if briefing.start:
             briefing = replace(briefing, start=replace(briefing.start, **self._standing(operated, 0)))
         return SlotBriefing(
@@ -134,7 +150,7 @@ class Ledger:
             unreleased=state.unreleased[:, self.fleet.past :].copy(),
             queued_gpu_hours=state.training_pools["queued_gpu_hours"].copy(),
             grid_kw=self._flows["grid_kw"][:slot].T.copy(),
-            gpus_up=self.met.conditions["gpus_up"][:slot].T.copy(),
+            gpus_up=self.shocked.conditions["gpus_up"][:slot].T.copy(),
         )
 
     def outcome(self, plan: Plan) -> Outcome:
@@ -147,5 +163,6 @@ class Ledger:
             "unsent": self.state.abandoned > 0,
             "inference": self.state.services["violated"] > 0,
         }
-        end = self._end(plan) if self.fleet.spec.carry_over else None
-        return Outcome(self.met.day, plan, metrics, flows, violations, end, self.log.breakdown(self._flows))
+        breakdown = self.log.breakdown(self._flows)
+        end = self._pass_midnight(plan) if self.fleet.spec.carry_over else None
+        return Outcome(self.shocked.day, plan, metrics, flows, violations, end, breakdown)

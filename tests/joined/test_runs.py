@@ -14,7 +14,7 @@ import dcenv
 from dcenv import InputError
 from dcenv.evaluation import tasks
 from dcenv.model.spec import Spec
-from dcenv.sim.handover import Handover
+from dcenv.sim.run import RunState
 
 HAPPENING = ("renewable_kw", "training", "inference", "realtime_price")
 
@@ -102,12 +102,12 @@ def test_a_resumed_run_takes_up_its_state_and_workers_change_nothing(operator, q
         assert days[["done_gpu_hours", "late_gpu_hours"]].to_numpy().sum() == approx(days["gpu_hours"].sum())
 
 
-def test_a_handover_survives_json(operator):
+def test_a_runs_state_survives_json(operator):
     fleet, plan = operator.fleet, dcenv.Plan.empty(operator.fleet)
     plan.share[0, 1, 23, 30], plan.instances[:] = 0.5, 1
     start = dcenv.FleetState.first(fleet, operator.date_of(0), None)
-    plain = Handover.first(dcenv.simulate(fleet, operator.day(0), plan, start=start).end, 1).to_plain()
-    assert Handover.from_plain(fleet, json.loads(json.dumps(plain))).to_plain() == plain
+    plain = RunState.at(fleet, dcenv.simulate(fleet, operator.day(0), plan, start=start).end).to_plain()
+    assert RunState.from_plain(fleet, json.loads(json.dumps(plain))).to_plain() == plain
 
 
 @pytest.mark.parametrize("option", [{"split": "shuffle"}, {"test_every": 2}])

@@ -1,40 +1,64 @@
+"""A kernel is compiled again exactly when something that it is made of has changed."""
+
 import os
 import subprocess
 import sys
 
 import pytest
 
-from dcenv.sim.compiled import kernel, sources_digest
+FILES = {
+    "laws.py": '''"""Laws."""
+from typing import NamedTuple
+from dcenv.sim.compiled import kernel
+FACTOR = 2.0
+class Pair(NamedTuple):
+    left: float
+    right: float
+@kernel
+def scaled(x):
+    """Scales."""
+    return FACTOR * x
+''',
+    "caller.py": """import laws
+from laws import scaled
+from dcenv.sim.compiled import kernel
+@kernel
+def total(pair):
+    return scaled(pair.left) + pair.right
+print(total(laws.Pair(1.0, 10.0)), len(total.stats.cache_hits))
+""",
+}
 
 
-@pytest.mark.parametrize("file", ["model/power.py", "sim/engines/lindley.py", "envs/decoding/dispatch.py"])
-def test_an_edit_in_any_folder_of_kernels_renames_the_cache(tmp_path, file):
-    path, digests = tmp_path / file, set()
-    path.parent.mkdir(parents=True)
-    for source in ("LIMIT = 1", "LIMIT = 2"):
-        path.write_text(source)
-        digests.add(sources_digest(tmp_path))
-    assert len(digests) == 2
+def run(folder, **environment):
+    command = [sys.executable, "-B", str(folder / "caller.py")]
+    value, hits = subprocess.check_output(command, env=os.environ | environment, text=True).split()
+    return float(value), hits == "1"
 
 
-def test_a_kernel_that_the_cache_would_not_follow_is_refused():
-    def stray():
-        return 1
-
-    stray.__module__ = "dcenv.report.charts"
-    with pytest.raises(AssertionError, match="would not follow"):
-        kernel(stray)
+@pytest.fixture
+def folder(tmp_path):
+    for name, text in FILES.items():
+        (tmp_path / name).write_text(text)
+    return tmp_path
 
 
-def test_every_kernel_loads_where_no_cache_can_be_written():
-    script = (
-        "import dcenv.sim.day, dcenv.envs.v1.stepping, policies.scheduling.rounding\n"
-        "from dcenv.model.serving.steps import _row\n"
-        "print(_row(2**28 + 5), _row.stats.cache_path)"
-    )
+def test_only_an_edit_to_code_or_constants_compiles_a_caller_again(folder):
+    assert run(folder) == (12, False)
+    for file, old, new, expected in [
+        ("laws.py", '"""Scales."""', '"""Scales it.\n    """\n    # A comment.', (12, True)),
+        ("caller.py", "@kernel", "UNUSED = 1\n\n@kernel", (12, True)),
+        ("laws.py", "FACTOR = 2.0", "FACTOR = 3.0", (13, False)),
+        ("laws.py", "FACTOR * x", "FACTOR + x", (14, False)),
+        ("laws.py", "left: float\n    right: float", "right: float\n    left: float", (14, False)),
+    ]:
+        (folder / file).write_text((folder / file).read_text().replace(old, new))
+        assert run(folder) == expected
+
+
+def test_kernels_run_where_no_cache_can_be_written(folder):
     # Outside a notebook this locator finds no place, as none does in a read-only container.
-    nowhere = os.environ | {"NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
-    assert subprocess.check_output([sys.executable, "-c", script], env=nowhere, text=True).split() == [
-        "5",
-        "None",
-    ]
+    nowhere = {"NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
+    assert run(folder, **nowhere) == (12, False) and not list(folder.rglob("*.nbi"))
+    script = "import dcenv.sim.day, dcenv.model.serving.steps, policies.scheduling.rounding"
+    subprocess.run([sys.executable, "-c", script], env=os.environ | nowhere, check=True)

@@ -7,14 +7,14 @@ import numpy as np
 
 from dcenv.envs.actions import slot_action_names
 from dcenv.envs.decoding.v0_dispatch import dispatch
-from dcenv.envs.decoding.v0_rules import MERIT, DispatchRules, blank_decision
+from dcenv.envs.decoding.v0_rules import MERIT, DispatchRules
 from dcenv.envs.observing.v0_forecast import forecast_day, unstack
 from dcenv.model.arrays import Array
 from dcenv.model.contract import Briefing, Plan, planned_load_kw
 from dcenv.model.fleet import Fleet
-from dcenv.sim.compiled import rare_kernel
+from dcenv.sim.compiled import outlined_kernel, row_of
 from dcenv.sim.settlement.power import battery_gain_kw
-from dcenv.sim.settlement.state import Decision, State, new_states, state_of
+from dcenv.sim.settlement.state import Decision, State, blank_decision, new_states, state_of
 
 _FILLED = 0.85  # of a site's limits, which leaves room for headroom and for error
 
@@ -69,7 +69,7 @@ def _shares(fleet: Fleet, rules: DispatchRules, energy_cost: Array, forecast: Ar
     return np.divide(by_site, total, out=np.full(by_site.shape, 1 / len(fleet.sites)), where=total > 0)
 
 
-@rare_kernel
+@outlined_kernel
 def _decide_day(
     rules: DispatchRules,
     actions: Array,
@@ -81,16 +81,7 @@ def _decide_day(
 ) -> None:
     """Fill in a decision for each slot, as if the batteries and the work did as they were told."""
     for slot in range(rules.slots):
-        now = Decision(
-            day.committed_kw[slot],
-            day.grid_kw[slot],
-            day.charge_kw[slot],
-            day.discharge_kw[slot],
-            day.instances[slot],
-            day.rate[slot],
-            day.gpus[slot],
-            day.release[slot],
-        )
+        now = row_of(day, slot)
         dispatch(rules, slot, actions[slot], merit[slot], expected[slot], arrivals, state, now)
         for site in range(len(rules.sites)):
             gain_kw = battery_gain_kw(rules.sites[site], now.charge_kw[site], now.discharge_kw[site])

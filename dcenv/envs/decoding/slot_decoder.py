@@ -4,13 +4,13 @@ import numpy as np
 
 from dcenv.envs.decoding.day_plan import commit, look_ahead
 from dcenv.envs.decoding.v0_dispatch import dispatch
-from dcenv.envs.decoding.v0_rules import blank_decision, rules_for
+from dcenv.envs.decoding.v0_rules import rules_for
 from dcenv.envs.observations import Scaling
 from dcenv.envs.observing.features import observe_state, slot_observations
 from dcenv.envs.observing.v0_forecast import nowcast, unstack
 from dcenv.model.arrays import Array
 from dcenv.model.contract import Briefing, SlotBriefing, SlotDecision
-from dcenv.sim.settlement.state import new_states, state_of
+from dcenv.sim.settlement.state import blank_decision, new_states, slot_decision, state_of
 
 
 class SlotDecoder:
@@ -49,7 +49,7 @@ class SlotDecoder:
         decision, slot = blank_decision(self._fleet), self._slot
         merit, expected = self._ahead.merit[slot], self._expected[:, slot].copy()
         dispatch(self._rules, slot, action, merit, expected, self._arrivals, self._state, decision)
-        return SlotDecision(*decision[1:])
+        return slot_decision(decision)
 
     @property
     def _arrivals(self) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from dcenv.model.arrays import Array
 from dcenv.model.fleet import Fleet
-from dcenv.sim.settlement.state import Decision, record
+from dcenv.sim.settlement.state import record
 
 # The `in_turn` fields of an array of records, read in order, list its positions by priority.
 MERIT = record("share", positions="in_turn")
@@ -75,10 +75,3 @@ def _leanest_servers(fleet: Fleet) -> Array:
     servers["gpu_kw"] = full_kw[chosen]
     servers["kw"] = full_kw[chosen] * fleet.overhead
     return servers
-
-
-def blank_decision(fleet: Fleet, *leading: int) -> Decision:
-    """A decision to do nothing, or an array of them, for `dispatch` to fill."""
-    by_site, by_pool, by_class = (len(fleet.sites),), fleet.config_allowed.shape, fleet.class_allowed.shape
-    shapes = (by_site, by_site, by_site, by_site, by_pool, by_pool, by_class, (*by_class, fleet.delays))
-    return Decision(*(np.zeros((*leading, *shape)) for shape in shapes))

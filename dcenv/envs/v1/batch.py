@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcenv.envs.decoding.v0_rules import blank_decision
 from dcenv.envs.threads import Threads
 from dcenv.envs.v1.actions import ActionLayout
 from dcenv.envs.v1.day_cache import cache_for
@@ -17,7 +16,17 @@ from dcenv.envs.v1.stepping import PROGRESS, Runs, advance, observe
 from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError
 from dcenv.model.metrics import BILL, day_metrics
-from dcenv.sim.settlement.state import Decision, State, hardware_of, new_states, restart, state_of
+from dcenv.sim.settlement.state import (
+    Decision,
+    State,
+    blank_decision,
+    hardware_of,
+    new_states,
+    pass_midnight,
+    restart,
+    shift_arrivals,
+    state_of,
+)
 
 
 class Step(NamedTuple):
@@ -178,35 +187,14 @@ class Batch:
         progress["day"] += ended & ~last
 
     def _carry_over(self, ended: Array) -> None:
-        """Start the next day's accounts, and keep what a `FleetState` would."""
-        states, progress, slots = self.states, self.progress, self.source.fleet.slots
-        month_goes_on = np.zeros(len(ended), bool)
+        progress, month_goes_on = self.progress, np.zeros(len(ended), bool)
         for scenario, cache in enumerate(self.caches):
             own = ended & (progress["scenario"] == scenario)
             month = cache.tables.calendar[(progress["first"] + progress["day"])[own]]
             month_goes_on[own] = month["day_of_month"] < month["days_in_month"]
         which = slice(None) if ended.all() else ended
-        stored_kwh, peak_kw = (
-            states.sites["stored_kwh"].copy(),
-            states.sites["peak_kw"] * month_goes_on[:, None],
-        )
-        for accounts in (
-            states.totals,
-            states.sites,
-            states.training_pools,
-            states.abandoned,
-            states.services,
-        ):
-            accounts.view(np.int64)[which] = 0
-        states.sites["stored_kwh"][which], states.sites["peak_kw"][which] = stored_kwh[which], peak_kw[which]
-        states.training_pools["queued_gpu_hours"][which] = states.jobs[which].sum(axis=-1)
-        behind = states.backlogs["slot"][which] == slots
-        states.services["behind"][which] = behind.any(axis=(1, 3))
-        states.backlogs["seconds"][which] *= behind
-        states.backlogs["slot"][which] = 0
-        for by_arrival, to_come in ((states.unreleased, 1.0), (self.runs.arrivals, 0.0)):
-            by_arrival[which, :, :-slots] = by_arrival[which, :, slots:]
-            by_arrival[which, :, -slots:] = to_come
+        pass_midnight(self.source.fleet, self.states, which, month_goes_on[which])
+        shift_arrivals(self.source.fleet, self.runs.arrivals, which, 0.0)
 
     def observe(self) -> Array:
         out = np.empty((len(self.progress), len(self.names)), np.float32)

@@ -17,11 +17,8 @@ from dcenv.envs.v1.vector import looped
 from dcenv.model.arrays import Array
 from dcenv.model.bill import peak_price
 from dcenv.model.contract import Briefing, History, Outcome, Plan
-from dcenv.model.hard_limits import check_plan
 from dcenv.model.metrics import VIOLATIONS
-from dcenv.model.state import FleetState
-from dcenv.sim.day import settle
-from dcenv.sim.handover import CALM, Handover
+from dcenv.sim.run import CALM
 
 
 class DayAheadEnvV1(DataCenterEnv):
@@ -68,27 +65,26 @@ class DayAheadEnvV1(DataCenterEnv):
         super().reset(seed=seed)
         self._episode = episode = self._source.choose(self.np_random, options or self._next_options)
         self._seed = self._seed if seed is None else seed
-        self._pool, self._handover, self._outcome = self._source.pools[episode.scenario], Handover(), None
-        self.scenario = scenario = self._pool.scenario
-        if self._source.joined:
-            days = map(scenario.date_of, (episode.day, episode.day + self.episode_days - 1))
-            self._handover = Handover.first(FleetState.first(scenario.fleet, *days), scenario.spec.lead_days)
+        self._pool, self._outcome = self._source.pools[episode.scenario], None
+        self.scenario, self._run = (
+            self._pool.scenario,
+            self._pool.run(episode.day, self.episode_days, self._seed),
+        )
         self._info, self._running = self._source.describe(*episode), True
-        return self._turn_to(episode.day), dict(self._info)
+        return self._observe_the_day(), dict(self._info)
 
-    def _turn_to(self, day: int) -> Array:
-        self._day, self._decoder = day, DayDecoder(self._pool.recent_briefing(day, True, self._handover.told))
+    def _observe_the_day(self) -> Array:
+        self._decoder = DayDecoder(self._run.briefing())
         return self._decoder.observe()
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         self._require_running()
         plan = action if isinstance(action, Plan) else self.decode(action)
-        source, fleet, handover = self._source, self._pool.fleet, self._handover
+        source, fleet, run = self._source, self._pool.fleet, self._run
         scenario, first, shock = self._episode
-        check_plan(fleet, plan, handover.told, returns=not source.joined)
-        how = source.options.engine, self._seed, self._pool.shocks[shock], source.options.every_request
-        self._outcome = outcome = settle(fleet, self.scenario.day(self._day), plan, *how, handover.start())
-        metrics, start = outcome.metrics, handover.start()
+        run.check(plan)
+        self._outcome = outcome = run.step(plan, shocks=self._pool.shocks[shock])
+        metrics, start = outcome.metrics, run.state.start()
         rent = float(peak_price(fleet, 1, start.days_in_month) @ start.peak_kw) if start else 0.0
         amounts = [metrics[name] for name in (*TERMS, "carbon_kg", "water_l")]
         amounts += [
@@ -100,12 +96,11 @@ class DayAheadEnvV1(DataCenterEnv):
             ),
             *(metrics[name] for name in VIOLATIONS),
         ]
-        self._info = source.describe(scenario, self._day, shock)
+        self._info = source.describe(scenario, run.index, shock)
         info = self._info | entries(amounts) | {"metrics": dict(metrics)}
-        over = self._day == first + self.episode_days - 1
-        if outcome.end and not over:
-            self._handover = Handover({CALM: outcome.end}, handover.foreseen_after(fleet, plan, outcome))
-        observation = self._decoder.observe(outcome.end) if over else self._turn_to(self._day + 1)
+        if not (over := run.index == first + self.episode_days - 1):
+            run.midnight(plan, {CALM: outcome})
+        observation = self._decoder.observe(outcome.end) if over else self._observe_the_day()
         self._running, reward = not over, source.reward(np.array([amounts])).item()
         return observation, reward, over and not source.joined, over and source.joined, info
 
@@ -123,8 +118,7 @@ class DayAheadEnvV1(DataCenterEnv):
     def briefing(self) -> Briefing:
         """What a policy is told about the day to be planned."""
         self._require_reset()
-        settings = replace(self._source.options.settings(), seed=self._seed)
-        return self.scenario.briefing(self._day, settings, self._handover.told)
+        return replace(self._run, history_days=None).briefing()
 
     @property
     def outcome(self) -> Outcome:

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcenv.envs.decoding.v0_rules import blank_decision
 from dcenv.envs.v1.dispatch import dispatch
 from dcenv.envs.v1.dry_run import commit, dry_slot
 from dcenv.envs.v1.forecast import stacked
@@ -16,7 +15,7 @@ from dcenv.model.contract import Briefing, Plan, SlotBriefing, SlotDecision
 from dcenv.model.fleet import Fleet
 from dcenv.model.state import FleetState
 from dcenv.sim.ledger import enter_decision
-from dcenv.sim.settlement.state import Decision, State, new_states, state_of
+from dcenv.sim.settlement.state import Decision, State, blank_decision, new_states, slot_decision, state_of
 
 
 def _state(fleet: Fleet, start: FleetState) -> State:
@@ -86,7 +85,7 @@ class SlotDecoder(_Decoder):
         decision = self._decision = blank_decision(self._fleet)._replace(committed_kw=self._committed_kw)
         day = self._outlook, self._slot, self._start.last
         dispatch(self._rules, *day, action, self._arrivals, self._state, decision)
-        return SlotDecision(*decision[1:])
+        return slot_decision(decision)
 
 
 _WHOLE_DAY = ("weekend", "month_left", "cost_level")
@@ -131,6 +130,6 @@ class DayDecoder(_Decoder):
         plan.backlog_release = np.zeros(plan.share.shape) if fleet.past else None
         for slot, entries in enumerate(action.reshape(fleet.slots, -1)):
             dry_slot(self._rules, self._ahead, slot, start.last, entries, self._arrivals, state, decision)
-            enter_decision(plan, slot, SlotDecision(*decision[1:]), decision.committed_kw)
+            enter_decision(fleet, plan, slot, slot_decision(decision), decision.committed_kw)
             plan.committed_kw[:, slot] = decision.committed_kw
         return plan

@@ -12,7 +12,7 @@ from dcenv.envs.v1.outlook import Outlook
 from dcenv.envs.v1.placing import add_load, place_inference, place_training
 from dcenv.envs.v1.rules import Rules
 from dcenv.model.arrays import Array
-from dcenv.sim.compiled import each, kernel, rare_kernel
+from dcenv.sim.compiled import each, kernel, outlined_kernel
 from dcenv.sim.settlement.state import Decision, State
 
 # The groups of an action, among those by class and those by site. `actions.py` names them.
@@ -185,7 +185,7 @@ def _close_sites(rules: Rules, decision: Decision) -> None:
         decision.grid_kw[index] = min(max(0.0, site.full_kw), site.limit_kw)
 
 
-@rare_kernel
+@outlined_kernel
 def dispatch(
     rules: Rules,
     outlook: Outlook,

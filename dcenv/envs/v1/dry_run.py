@@ -4,7 +4,7 @@ from dcenv.envs.v1.dispatch import BATTERY, COMMIT, RELEASE, dispatch, of_class,
 from dcenv.envs.v1.outlook import Outlook
 from dcenv.envs.v1.rules import Rules
 from dcenv.model.arrays import Array
-from dcenv.sim.compiled import each, kernel, rare_kernel
+from dcenv.sim.compiled import each, kernel, outlined_kernel
 from dcenv.sim.settlement.power import battery_gain_kw
 from dcenv.sim.settlement.state import Decision, State
 
@@ -48,7 +48,7 @@ def dry_slot(
             pool.queued_gpu_hours = max(0.0, pool.queued_gpu_hours - ran)
 
 
-@rare_kernel
+@outlined_kernel
 def commit(
     rules: Rules,
     ahead: Outlook,

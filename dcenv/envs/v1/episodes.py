@@ -17,7 +17,7 @@ from dcenv.envs.v1.rewards import Reward
 from dcenv.model.contract import Briefing
 from dcenv.model.errors import InputError, suggest
 from dcenv.model.scenario import Scenario
-from dcenv.model.state import FleetState
+from dcenv.sim.run import Run
 
 _JOINED_DAYS = 7
 _NUMBER = r"\d+(?:\.\d+)?"
@@ -101,12 +101,19 @@ class DayPool(Episodes):
         """The pool, cut where its days are not consecutive."""
         return [part.tolist() for part in np.split(self.pool, np.flatnonzero(np.diff(self.pool) > 1) + 1)]
 
-    def recent_briefing(self, day: int, lead: bool, start: FleetState | None = None) -> Briefing:
-        """A briefing with only as much past as the forecast reads, which is far quicker to copy."""
-        first = max(0, day - WINDOW_DAYS - self.fleet.spec.lead_days)
-        recent = replace(self.scenario, traces=self.scenario.traces.part(slice(first, None)))
-        vars(recent)["fleet"] = self.fleet
-        return recent.briefing(day - first, self.options.settings(), start, lead)
+    def recent_briefing(self, day: int, lead: bool) -> Briefing:
+        """A briefing with only as much past as the forecast reads."""
+        return self.scenario.briefing(
+            day, self.options.settings(), None, lead, history_days=self._history_days
+        )
+
+    def run(self, first: int, days: int, seed: int) -> Run:
+        options = replace(self.options, seed=seed)
+        return Run.of(self.scenario, options, first, first + days - 1, history_days=self._history_days)
+
+    @property
+    def _history_days(self) -> int:
+        return WINDOW_DAYS + self.fleet.spec.lead_days
 
 
 def _layout(pool: DayPool) -> dict[str, Any]:

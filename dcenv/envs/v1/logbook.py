@@ -5,47 +5,48 @@ from typing import Any
 
 import numpy as np
 
-from dcenv.envs.decoding.v0_rules import blank_decision
 from dcenv.envs.v1.episodes import Episode, EpisodeSource
-from dcenv.model.contract import Outcome, Plan, SlotDecision
-from dcenv.model.state import FleetState
-from dcenv.sim.day import operate
-from dcenv.sim.settlement.state import Decision
+from dcenv.model.contract import Outcome, Plan
+from dcenv.sim.run import CALM
+from dcenv.sim.settlement.state import Decision, blank_decision, slot_decision
 
 
 class Logbook:
     def __init__(self, source: EpisodeSource, episode: Episode, seed: int) -> None:
-        self._pool, self._episode, self._seed = source.pools[episode.scenario], episode, seed
-        self._length, self._slots = source.episode_days, source.fleet.slots
+        pool = source.pools[episode.scenario]
+        self._run, self._shocks = pool.run(episode.day, source.episode_days, seed), pool.shocks[episode.shock]
+        self._fleet, self._first, self._slots = pool.fleet, episode.day, pool.fleet.slots
         self._waiting: list[Decision] = []
         """Those since the last day that was run again."""
-        self._days_run = 0
         self._last: Outcome | None = None
 
     @property
     def days(self) -> int:
         """How many have ended."""
-        return self._days_run + len(self._waiting) // self._slots
+        return self._run.index - self._first + len(self._waiting) // self._slots
 
     def add(self, decision: Decision) -> None:
         self._waiting.append(Decision(*map(np.ndarray.copy, decision)))
 
     def snapshot(self) -> dict[str, Any]:
+        run = self._run
         return {
-            "seed": self._seed,
+            "run": (run.options.seed, run.index, run.state),
             "waiting": list(self._waiting),
-            "days": self._days_run,
             "last": self._last,
         }
 
     def restore(self, kept: dict[str, Any]) -> None:
-        self._seed, self._days_run, self._last = kept["seed"], kept["days"], kept["last"]
-        self._waiting = list(kept["waiting"])
+        seed, index, state = kept["run"]
+        self._run = replace(
+            self._run, options=replace(self._run.options, seed=seed), index=index, state=state
+        )
+        self._waiting, self._last = list(kept["waiting"]), kept["last"]
 
     def last_outcome(self) -> Outcome:
         while len(self._waiting) >= self._slots:
-            self._last = self._run(self._waiting[: self._slots], self._pool.options.engine)
-            self._waiting, self._days_run = self._waiting[self._slots :], self._days_run + 1
+            self._last, self._waiting = self._step(self._waiting[: self._slots]), self._waiting[self._slots :]
+            self._run.midnight(self._last.plan, {CALM: self._last})
         assert self._last is not None
         return self._last
 
@@ -54,24 +55,12 @@ class Logbook:
         last = self.last_outcome() if self.days else None
         if not self._waiting:
             return last, self._slots * (last is not None)
-        idle = [blank_decision(self._pool.fleet)] * (self._slots - len(self._waiting))
-        return self._run(self._waiting + idle, "analytic"), len(self._waiting)
+        idle = [blank_decision(self._fleet)] * (self._slots - len(self._waiting))
+        return self._step(self._waiting + idle, "analytic"), len(self._waiting)
 
-    def _run(self, decisions: list[Decision], engine: str) -> Outcome:
-        pool, first = self._pool, self._episode.day
-        start = self._last.end if self._last else None
-        if pool.fleet.spec.carry_over and not start:
-            start = FleetState.first(
-                pool.fleet, *map(pool.scenario.date_of, (first, first + self._length - 1))
-            )
+    def _step(self, decisions: list[Decision], engine: str | None = None) -> Outcome:
         committed_kw = np.transpose([decision.committed_kw for decision in decisions])
-        return operate(
-            pool.recent_briefing(first + self._days_run, False, start),
-            pool.scenario.day(first + self._days_run),
-            replace(Plan.empty(pool.fleet), grid_kw=committed_kw),
-            lambda now: SlotDecision(*decisions[now.slot][1:]),
-            engine=engine,
-            seed=self._seed,
-            shocks=pool.shocks[self._episode.shock],
-            every_request=pool.options.every_request and engine != "analytic",
+        commitment = replace(Plan.empty(self._fleet), grid_kw=committed_kw)
+        return self._run.step(
+            commitment, lambda now: slot_decision(decisions[now.slot]), shocks=self._shocks, engine=engine
         )

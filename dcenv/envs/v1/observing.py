@@ -9,7 +9,7 @@ from dcenv.envs.v1.outlook import Outlook, entry_names, feature_names
 from dcenv.envs.v1.rules import Rules
 from dcenv.model.arrays import Array
 from dcenv.model.fleet import Fleet
-from dcenv.sim.compiled import each, kernel, rare_kernel
+from dcenv.sim.compiled import each, kernel, outlined_kernel
 from dcenv.sim.settlement.state import State
 
 _ONCE = ("month_days", "run_ends", "unused")
@@ -63,7 +63,7 @@ def _site_kw(views: Array) -> float:
     return total / len(views)
 
 
-@rare_kernel
+@outlined_kernel
 def observe_month(
     rules: Rules, views: Array, month_days: int, days_left: int, state: State, out: Array
 ) -> None:
@@ -114,7 +114,7 @@ def _observe_serving(rules: Rules, views: Array, rates: Array, state: State, out
             rules.sites[index].placed_kw += share * gpu_kw * views[index].overhead
 
 
-@rare_kernel
+@outlined_kernel
 def observe_slot(
     rules: Rules,
     outlook: Outlook,

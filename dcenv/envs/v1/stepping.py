@@ -11,7 +11,7 @@ from dcenv.envs.v1.outlook import Outlook
 from dcenv.envs.v1.rewards import AMOUNTS
 from dcenv.envs.v1.rules import Rules
 from dcenv.model.arrays import Array
-from dcenv.sim.compiled import each, kernel, rare_kernel
+from dcenv.sim.compiled import each, kernel, outlined_kernel
 from dcenv.sim.settlement.slot import settle_slot
 from dcenv.sim.settlement.state import Decision, Hardware, State, record, state_at
 
@@ -138,7 +138,7 @@ def _closing_at(hardware: Hardware, closing_slot: int) -> Hardware:
     )
 
 
-@rare_kernel
+@outlined_kernel
 def advance(
     first: int,
     stop: int,
@@ -202,7 +202,7 @@ def advance(
         now.slot += 1
 
 
-@rare_kernel
+@outlined_kernel
 def observe(
     first: int,
     stop: int,

@@ -7,7 +7,7 @@ import numpy as np
 
 from dcenv.envs.actions import slot_action_names
 from dcenv.envs.decoding.slot_decoder import SlotDecoder
-from dcenv.envs.decoding.v0_rules import DispatchRules, blank_decision, rules_for
+from dcenv.envs.decoding.v0_rules import DispatchRules, rules_for
 from dcenv.envs.episodes import Episode, Episodes
 from dcenv.envs.observations import Observations
 from dcenv.envs.threads import Threads
@@ -17,7 +17,15 @@ from dcenv.model.arrays import Array
 from dcenv.model.contract import Outcome, SlotBriefing, SlotDecision
 from dcenv.model.metrics import METRICS, day_metrics
 from dcenv.sim.day import operate
-from dcenv.sim.settlement.state import Decision, State, hardware_of, new_states, places_of, restart
+from dcenv.sim.settlement.state import (
+    Decision,
+    State,
+    blank_decision,
+    hardware_of,
+    new_states,
+    places_of,
+    restart,
+)
 
 
 class EpisodeBatch:

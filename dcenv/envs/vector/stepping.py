@@ -8,7 +8,7 @@ from dcenv.envs.decoding.v0_dispatch import dispatch
 from dcenv.envs.decoding.v0_rules import DispatchRules
 from dcenv.envs.observing.features import observe_state
 from dcenv.model.arrays import Array
-from dcenv.sim.compiled import each, rare_kernel
+from dcenv.sim.compiled import each, outlined_kernel
 from dcenv.sim.settlement.slot import settle_slot
 from dcenv.sim.settlement.state import Decision, Hardware, State, record, state_at
 
@@ -35,7 +35,7 @@ class StepResults(NamedTuple):
     costs: Array
 
 
-@rare_kernel
+@outlined_kernel
 def advance(
     first: int,
     stop: int,

@@ -81,7 +81,7 @@ class SimPyEngine(Engine, ABC):
 
     def __init__(self, ledger: Ledger, seed: int, every_request: bool) -> None:
         super().__init__(ledger, seed, every_request)
-        self.seeds = np.random.SeedSequence([seed, ledger.met.day.date.toordinal()])
+        self.seeds = np.random.SeedSequence([seed, ledger.shocked.day.date.toordinal()])
         self.slot_s = 3600 * ledger.fleet.slot_hours
         self.env = simpy.Environment()
         self.tally = RequestTally()
@@ -99,16 +99,18 @@ class SimPyEngine(Engine, ABC):
         self.env.run(self.env.timeout(self.slot_s))
 
     def _traffic(self, slot: int) -> Generator[PoolSlot, None, None]:
-        met, state = self.ledger.met, self.ledger.state
+        shocked, state = self.ledger.shocked, self.ledger.state
         _, services, configs = self.ledger.fleet.config_allowed.shape
         powered = state.sites["inference_powered"].tolist()
-        shapes = list(zip(met.arrival_scv[:, slot].tolist(), met.service_scv[:, slot].tolist(), strict=True))
+        shapes = list(
+            zip(shocked.arrival_scv[:, slot].tolist(), shocked.service_scv[:, slot].tolist(), strict=True)
+        )
         running = self._pools[: state.services["pools_end"].max(initial=0)]
         for site, service, config, instances, rate in running.tolist():
             if powered[site] * rate > 0:
                 pool = (site * services + service) * configs + config
                 load = (pool, slot, powered[site] * instances, rate / instances)
-                trace = met.traces.get((site, slot))
+                trace = shocked.traces.get((site, slot))
                 yield PoolSlot._make((*load, *self._configs[site][service][config], *shapes[site], trace))
 
     def finish(self) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from dcenv.model.arrays import Array
 from dcenv.model.compiling import compiled
-from dcenv.sim.compiled import each, kernel, rare_kernel
+from dcenv.sim.compiled import each, kernel, outlined_kernel
 
 _BLOCK = 256
 _STEP = np.uint64(0x9E3779B97F4A7C15)
@@ -86,7 +86,7 @@ def _replay(trace: Array, start: int, prefill_share: float, gaps: Array, sizes: 
         row = row + 1 if row + 1 < len(trace) else 0
 
 
-@rare_kernel
+@outlined_kernel
 def _serve(
     gaps: Array, sizes: Array, queue: Queue, seconds: float, clock: float, free_at: float, tally: Tally
 ) -> tuple[float, float, Tally]:

@@ -41,8 +41,9 @@ class ReferenceEngine(SimPyEngine):
     def __init__(self, ledger: Ledger, seed: int, every_request: bool) -> None:
         if ledger.requests > MAX_REQUESTS:  # more would take many minutes
             raise InputError(
-                f"{ledger.met.day.date} has {ledger.requests:,.0f} requests, and the reference engine takes "
-                f"at most {MAX_REQUESTS:,} a day. Use --engine events, with --every-request for them all."
+                f"{ledger.shocked.day.date} has {ledger.requests:,.0f} requests, and the reference engine "
+                f"takes at most {MAX_REQUESTS:,} a day. Use --engine events, with --every-request for "
+                "them all."
             )
         super().__init__(ledger, seed, every_request)
         self._handed_on: dict[int, tuple[int, list[simpy.Resource]]] = {}  # by pool: to which slot, servers

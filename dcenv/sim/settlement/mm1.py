@@ -3,13 +3,13 @@
 import math
 from typing import Any
 
-from dcenv.sim.compiled import rare_kernel
+from dcenv.sim.compiled import outlined_kernel
 
 NO_TIMEOUTS = 30
 """Where (service rate − arrival rate) × timeout is above this, fewer than 1 request in 10¹³ times out."""
 
 
-@rare_kernel
+@outlined_kernel
 def steady_queue(rate: float, config: Any) -> tuple[float, float, float]:
     """In the steady state: the share within the SLO, the share dropped, and a served request's mean wait.
 
@@ -32,7 +32,7 @@ def steady_queue(rate: float, config: Any) -> tuple[float, float, float]:
     return on_time / (served + dropped), dropped / (served + dropped), waited / served
 
 
-@rare_kernel
+@outlined_kernel
 def slot_queue(
     rate: float, config: Any, seconds: float, backlog_s: float
 ) -> tuple[float, float, float, float]:

@@ -3,15 +3,18 @@
 Records keep the kernels' arguments few and their fields named. One compilation serves every fleet.
 """
 
+from collections import namedtuple
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numba import njit
 
 from dcenv.model.arrays import Array
+from dcenv.model.contract import SlotDecision
 from dcenv.model.fleet import Fleet
 from dcenv.model.metrics import BILL, METRICS, SUBTOTALS
+from dcenv.model.schema import DECISIONS, SLOT_DECISIONS, TERMS
 from dcenv.sim.compiled import kernel
 
 
@@ -26,7 +29,9 @@ FLOWS = (
     *("curtailed_kw", "charge_kw", "discharge_kw", "unserved_kw", "stored_kwh"),
 )
 
-_SITE_SPEC = record("efficiency min_kwh max_kwh start_kwh carbon_price water_price wear_price")
+_SITE_SPEC = record(
+    "efficiency min_kwh max_kwh start_kwh " + " ".join(term.site_price for term in TERMS.values())
+)
 _CONFIG_SPEC = record(
     "service_rate full_rate capacity idle_kw kw_per_rate prefill_s slack_s timeout_s start_price"
 )
@@ -72,17 +77,20 @@ class Hardware(NamedTuple):
     excess_request: float
 
 
-class Decision(NamedTuple):
-    """A `SlotDecision` within the hard limits, as C-ordered floats, and the grid draw committed to."""
+Decision: Any = cast(Any, namedtuple)("Decision", [*DECISIONS, "release"])
+"""A `SlotDecision` within the hard limits, and the draw committed to: all as C-ordered floats."""
 
-    committed_kw: Array  # site
-    grid_kw: Array  # site
-    charge_kw: Array  # site
-    discharge_kw: Array  # site
-    instances: Array  # site, service, config
-    rate: Array  # site, service, config
-    gpus: Array  # site, class
-    release: Array  # site, class, delay
+
+def blank_decision(fleet: Fleet, *leading: int) -> Decision:
+    """A decision to do nothing, or an array of them, for a kernel to fill."""
+    amounts = {
+        name: np.full((*leading, *fleet.shape_of(kind.axes)), kind.blank) for name, kind in DECISIONS.items()
+    }
+    return Decision(**amounts, release=np.zeros((*leading, *fleet.shape_of(("site", "class", "delay")))))
+
+
+def slot_decision(decision: Decision) -> SlotDecision:
+    return SlotDecision(**{name: getattr(decision, name) for name in (*SLOT_DECISIONS, "release")})
 
 
 class State(NamedTuple):
@@ -118,9 +126,9 @@ def places_of(sites: Array, configs: Array) -> Array:
 @lru_cache(maxsize=16)
 def hardware_of(fleet: Fleet, intraday: bool = False) -> Hardware:
     def table(dtype: np.dtype, shape: Any, **derived: Array) -> Array:
-        rows = np.zeros(shape, dtype)
+        rows, known = np.zeros(shape, dtype), vars(fleet) | derived
         for name in dtype.names or ():
-            rows[name] = derived[name] if name in derived else getattr(fleet, name)
+            rows[name] = known[name] if name in known else fleet.by_site(name)
         return rows
 
     sites, services, configs = fleet.config_allowed.shape
@@ -167,6 +175,42 @@ def restart(fleet: Fleet, states: State, which: Any = slice(None)) -> None:
     states.sites["stored_kwh"][which] = fleet.start_kwh
     states.unreleased[which, :, fleet.past :] = 1.0
     states.running[which] = np.inf
+
+
+def carried(fleet: Fleet, state: State) -> dict[str, Array]:
+    """Views of what passes midnight, under the names of a `FleetState`'s fields. It takes a batch too."""
+    return {
+        "stored_kwh": state.sites["stored_kwh"],
+        "peak_kw": state.sites["peak_kw"],
+        "unreleased": state.unreleased[..., : fleet.past],
+        "queued": state.jobs,
+        "instances": state.running,
+    }
+
+
+def pass_midnight(fleet: Fleet, states: State, which: Any, month_goes_on: Array) -> None:
+    """Begin the next joined day at a slice or mask of a batch: new accounts, and all else as it stands."""
+    shift_arrivals(fleet, states.unreleased, which, 1.0)
+    views = carried(fleet, states)
+    kept = {
+        name: view[which].copy() for name, view in views.items() if np.may_share_memory(view, states.sites)
+    }
+    kept["peak_kw"] *= month_goes_on[:, None]
+    for accounts in (states.totals, states.sites, states.training_pools, states.abandoned, states.services):
+        accounts.view(np.int64)[which] = 0
+    for name, values in kept.items():
+        views[name][which] = values
+    states.training_pools["queued_gpu_hours"][which] = states.jobs[which].sum(axis=-1)
+    behind = states.backlogs["slot"][which] == fleet.slots
+    states.services["behind"][which] = behind.any(axis=(1, 3))
+    states.backlogs["seconds"][which] *= behind
+    states.backlogs["slot"][which] = 0
+
+
+def shift_arrivals(fleet: Fleet, by_arrival: Array, which: Any, to_come: float) -> None:
+    """Move a batch's values by class and arrival slot a day back, and give the new day's slots `to_come`."""
+    by_arrival[which, :, : -fleet.slots] = by_arrival[which, :, fleet.slots :]
+    by_arrival[which, :, -fleet.slots :] = to_come
 
 
 def _state_of(states: State, index: int) -> State:

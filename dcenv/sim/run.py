@@ -1,0 +1,159 @@
+"""A fleet's way through its days: what a policy is told, each day's settlement, and midnight.
+
+`compare`, `plan`, `replay`, demonstrations and the environments all drive this one `Run`.
+"""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import date
+from typing import Any
+
+from dcenv.model.carrying import projected
+from dcenv.model.contract import Briefing, Outcome, Plan, SlotBriefing, SlotDecision
+from dcenv.model.fleet import Fleet
+from dcenv.model.hard_limits import check_plan
+from dcenv.model.options import Options
+from dcenv.model.scenario import Scenario
+from dcenv.model.state import FleetState
+from dcenv.sim.day import operate, settle
+from dcenv.sim.shocks import Shock
+
+CALM = ""
+"""The name of the days as they were, among those under shocks."""
+
+
+@dataclass(frozen=True, eq=False)
+class RunState:
+    """All that one day of a run hands to the next. Unless days are joined, it holds no `FleetState`."""
+
+    real: dict[str, FleetState] = field(default_factory=dict)
+    """Where the fleet stands when `CALM`, and under each shock that has struck every day so far."""
+    foreseen: list[FleetState] = field(default_factory=list)
+    """The calm state, as it was foreseen when each of the next `lead_days` days was planned."""
+    unobserved: list[Outcome] = field(default_factory=list)
+    """Days that a policy may not learn from yet, as it plans its next before they end."""
+
+    @classmethod
+    def first(cls, fleet: Fleet, day: date, last_day: date | None) -> "RunState":
+        return cls.at(fleet, FleetState.first(fleet, day, last_day)) if fleet.spec.carry_over else cls()
+
+    @classmethod
+    def at(cls, fleet: Fleet, start: FleetState) -> "RunState":
+        """That of a fleet which stands as was foreseen."""
+        return cls({CALM: start}, [start] * fleet.spec.lead_days)
+
+    def start(self, shock: str = CALM) -> FleetState | None:
+        return self.real.get(shock) or self.real.get(CALM)
+
+    @property
+    def planned_for(self) -> FleetState | None:
+        """The state that the day's plan is made for."""
+        return self.foreseen[0] if self.foreseen else self.start()
+
+    def as_planned(self, fleet: Fleet, plan: Plan) -> "RunState":
+        """The next day's, if this one goes as its plan says."""
+        start = self.planned_for
+        return self.at(fleet, projected(fleet, start, plan)) if start else self
+
+    def after(self, fleet: Fleet, plan: Plan, outcomes: Mapping[str, Outcome]) -> "RunState":
+        """The next day's. What is foreseen takes of this day only the slots before the moment of planning."""
+        foreseen = [projected(fleet, state, plan) for state in self.foreseen[1:]]
+        if self.foreseen:
+            passed = fleet.spec.lead_days * fleet.slots - fleet.spec.lead_slots
+            seen = {name: flow[:, :passed] for name, flow in outcomes[CALM].flows.items()}
+            foreseen.append(projected(fleet, self.real[CALM], plan, seen))
+        real = {shock: outcome.end for shock, outcome in outcomes.items() if outcome.end}
+        return replace(self, real=real, foreseen=foreseen)
+
+    def to_plain(self) -> list[Any]:
+        """As JSON can hold it, without the unobserved days."""
+        real = {shock: one.to_plain() for shock, one in self.real.items()}
+        return [real, [one.to_plain() for one in self.foreseen]]
+
+    @classmethod
+    def from_plain(cls, fleet: Fleet, plain: list[Any]) -> "RunState":
+        real, foreseen = plain
+        states = {shock: FleetState.from_plain(fleet, one) for shock, one in real.items()}
+        return cls(states, [FleetState.from_plain(fleet, one) for one in foreseen])
+
+
+@dataclass(eq=False)
+class Run:
+    """A run on the scenario's day at `index`. Any driver can go on from that and its `state`."""
+
+    scenario: Scenario
+    options: Options
+    index: int
+    state: RunState
+    hindsight: bool = field(default=False, kw_only=True)
+    """If True, plans are made as their day begins, and not `lead_hours` before."""
+    history_days: int | None = field(default=None, kw_only=True)
+    """Briefings hold only so many days of the past, which is far quicker to copy. None for all."""
+
+    @classmethod
+    def of(cls, scenario: Scenario, options: Options, first: int, last: int | None, **how: Any) -> "Run":
+        """One that has yet to begin. Without a `last` day, it has no end."""
+        last_day = None if last is None else scenario.date_of(last)
+        return cls(
+            scenario, options, first, RunState.first(scenario.fleet, scenario.date_of(first), last_day), **how
+        )
+
+    @property
+    def day(self) -> date:
+        return self.scenario.date_of(self.index)
+
+    @property
+    def _planned_for(self) -> FleetState | None:
+        return self.state.start() if self.hindsight else self.state.planned_for
+
+    def briefing(self) -> Briefing:
+        """What is known when the day is planned."""
+        return self._briefing(self._planned_for, lead=not self.hindsight)
+
+    def _briefing(self, start: FleetState | None, lead: bool) -> Briefing:
+        return self.scenario.briefing(
+            self.index, self.options.settings(), start, lead, history_days=self.history_days
+        )
+
+    def check(self, plan: Plan) -> None:
+        """Raise `InputError` if the plan breaks a hard limit, as far as its policy could know."""
+        # After joined days a battery may be unable to get back. It then pays for what it lacks.
+        check_plan(self.scenario.fleet, plan, self._planned_for, returns=not self.scenario.spec.carry_over)
+
+    def step(
+        self,
+        plan: Plan,
+        decide: Callable[[SlotBriefing], SlotDecision] | None = None,
+        *,
+        shocks: Sequence[Shock] = (),
+        since: str = CALM,
+        engine: str | None = None,
+    ) -> Outcome:
+        """How the day goes by a checked plan, or with `decide` slot by slot. The run stays where it is.
+
+        The day starts from where the earlier ones left the fleet under the shock `since`. Another `engine`
+        than the run's samples its requests.
+        """
+        options, day, start = self.options, self.scenario.day(self.index), self.state.start(since)
+        how: dict[str, Any] = {"engine": engine or options.engine, "seed": options.seed, "shocks": shocks}
+        how["every_request"] = options.every_request and how["engine"] == options.engine
+        if decide:
+            return operate(self._briefing(start, lead=False), day, plan, decide, **how)
+        return settle(self.scenario.fleet, day, plan, start=start, **how)
+
+    def ended(self, calm: Outcome) -> list[Outcome]:
+        """Of this day and the unobserved ones, copies of those that end before the next day is planned."""
+        waiting = [*self.state.unobserved, copy.deepcopy(calm)]
+        count = sum((self.day - one.day.date).days >= self.scenario.spec.lead_days for one in waiting)
+        self.state = replace(self.state, unobserved=waiting[count:])
+        return waiting[:count]
+
+    def midnight(self, plan: Plan, outcomes: Mapping[str, Outcome] | None = None) -> None:
+        """Go on to the next day, from this one's outcomes by shock. With none, take the plan to come true."""
+        fleet = self.scenario.fleet
+        if outcomes:
+            self.state = self.state.after(fleet, plan, outcomes)
+        elif start := self.briefing().start:  # it has the arrivals that have been seen
+            self.state = RunState.at(fleet, start).as_planned(fleet, plan)
+        self.index += 1
