@@ -1,10 +1,15 @@
-"""Writes the reference's tables from the declarations in the source. `make docs` runs it through cog."""
+"""Writes the reference's tables from the source, and the README's figures from the manual.
+
+`make docs` runs it through cog.
+"""
 
 import dataclasses
 import inspect
 import json
 import re
 import textwrap
+from functools import partial
+from pathlib import Path
 from typing import get_args
 
 import pandas as pd
@@ -158,6 +163,82 @@ def scores(*only):
         if row.policy in only or not only or pd.notna(row.rank)
     ]
     _table(["rank", "policy", "mean regret", *_KINDS, *suite_of.OPTIONS], rows)
+
+
+def _page(name):
+    return (Path(__file__).parent / f"{name}.md").read_text(encoding="utf-8")
+
+
+def _only(found, what):
+    if len(found) != 1:
+        raise LookupError(f"The README quotes {what}, which must stand once. It stands {len(found)} times.")
+    return found[0]
+
+
+def _marked(page, mark):
+    """What stands between `<!-- mark -->` and `<!-- / -->`."""
+    found = re.findall(rf"<!-- {re.escape(mark)} -->(.*?)<!-- / -->", _page(page), re.S)
+    return _only(found, f"the mark {mark!r} of docs/{page}.md")
+
+
+def _figure(page, row, column):
+    """The first number of a table's cell. `row` is its row's first cell, or that up to a colon."""
+    found = []
+    for table in re.findall(r"(?:^\|.*\n)+", _page(page), re.M):
+        header, *rows = ([cell.strip() for cell in line[1:-1].split("|")] for line in table.splitlines())
+        if column in header:
+            found += [cells[header.index(column)] for cells in rows if cells[0].partition(":")[0] == row]
+    cell = _only(found, f"row {row!r} and column {column!r} of docs/{page}.md")
+    return re.search(r"\d+(?:[,.]\d+)*(?:%| million| s\b)?", cell)[0]
+
+
+def caveats():
+    saves, marked = partial(_figure, "benchmark", column="`mpc` saves"), partial(_marked, "benchmark")
+    usual, by_price = saves("`autoscale`, tuned for cost"), saves("`examples/price_rule.py`")
+    print(f"""
+- `autoscale` breaks ε because it is tuned for cost. Tuned for ε, it keeps it on {marked("kept")} scenarios
+  of six, at nearly the same cost.
+- `mpc` saves {usual} against `autoscale`, but {by_price} against a simple rule that looks at prices.
+  That rule would rank {marked("rank")}.
+- The fleets' GPUs are only {marked("busy")} busy, idle GPUs draw nothing, and long jobs pause and move for
+  free. If `four-grids`' training cannot wait, `mpc`'s saving there falls
+  from {marked("waiting")} to {marked("not waiting")}.
+""")
+
+
+def latency():
+    error, poisson = partial(_figure, "validation"), "Only the four Poisson stages"
+    first, between = "TTFT below capacity", "TBT below capacity"
+    print(f"""
+`--engine batching` serves requests as vLLM does, from a profile
+[fitted to your own benchmark](docs/how-to/fit-your-model.md). These are the median errors on
+[measurements of Llama-3.1-8B](docs/validation.md) that the fit had not seen:
+
+| model | requests | time to first token | time between tokens |
+|---|---|--:|--:|
+| batching | evenly spaced, below capacity | {error("batching", first)} | {error("batching", between)} |
+| a single-server queue | the same | {error("M/M/1", first)} | {error("M/M/1", between)} |
+| batching | Poisson, as a fleet meets them | {error(poisson, "TTFT")} | {error(poisson, "TBT")} |
+
+The last row rests on only four loads of one shape. The top rate ran {error(poisson, "top rate")} high there,
+and up to {_marked("validation", "top rate")} high on other shapes.
+""")
+
+
+def speed():
+    figure, day = partial(_figure, "performance"), "Every request of a day (35 million)"
+    few, many, most = (f"A plan for {sites} sites" for sites in ("3", "100", "1,000"))
+    v0, v1 = (figure(f"`Intraday-{version}`", "256") for version in ("v0", "v1"))
+    print(f"""
+- {figure(day, "dcenv")} requests simulated a second, {figure(day, "ratio")} times as many as with a SimPy
+  process for each.
+- A plan for three sites in {figure(few, "dcenv")}. That is {figure(few, "ratio")} times as fast as HiGHS on
+  the whole-number program, stopped at a 1% gap.
+- A plan for 1,000 sites in {figure(most, "dcenv")}. HiGHS takes {figure(many, "peer")} on the plain program
+  for 100.
+- A vector of 256 copies of `Intraday-v0` takes {v0} times as many steps a second as one copy of Gymnasium's
+  `Pendulum-v1`, and a vector of `Intraday-v1` {v1} times. One copy of either is slower than Pendulum.
+""")
 
 
 def _signature(name, value):
