@@ -227,15 +227,15 @@ and up to {_marked("validation", "top rate")} high on other shapes.
 
 def speed():
     figure, day = partial(_figure, "performance"), "Every request of a day (35 million)"
-    few, many, most = (f"A plan for {sites} sites" for sites in ("3", "100", "1,000"))
+    few, many = "A plan for 3 sites", "A plan for 100 sites"
+    largest = figure("seconds for `oracle`'s plan, the mean of three days", "1,000")
     v0, v1 = (figure(f"`Intraday-{version}`", "256") for version in ("v0", "v1"))
     print(f"""
 - {figure(day, "dcenv")} requests simulated a second, {figure(day, "ratio")} times as many as with a SimPy
   process for each.
 - A plan for three sites in {figure(few, "dcenv")}. That is {figure(few, "ratio")} times as fast as HiGHS on
   the whole-number program, stopped at a 1% gap.
-- A plan for 1,000 sites in {figure(most, "dcenv")}. HiGHS takes {figure(many, "peer")} on the plain program
-  for 100.
+- A plan for 1,000 sites in {largest} s. HiGHS takes {figure(many, "peer")} on the plain program for 100.
 - A vector of 256 copies of `Intraday-v0` takes {v0} times as many steps a second as one copy of Gymnasium's
   `Pendulum-v1`, and a vector of `Intraday-v1` {v1} times. One copy of either is slower than Pendulum.
 """)
