@@ -1,7 +1,9 @@
 """The batching kernel against the same rules in plain SimPy, and its memory."""
 
+import sys
 import time
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 from common import Figure, options, show
@@ -10,7 +12,9 @@ import dcenv
 from dcenv.model.serving.capacity import flood
 from dcenv.model.serving.instance import Instance
 from dcenv.model.serving.traffic import Traffic, length_table, serve_for
-from dcenv.sim.engines.stepwise import StepwiseInstance
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from stepwise import StepwiseInstance
 
 
 def timed(work):

@@ -3,13 +3,12 @@ from . import plan_files as plan_files
 from .api.benchmark import Benchmark as Benchmark
 from .api.benchmark import benchmark as benchmark
 from .api.check import check as check
+from .api.experiments import Results as Results
 from .api.experiments import compare as compare
 from .api.experiments import stress as stress
 from .api.experiments import sweep as sweep
 from .api.importing import import_series as import_series
 from .api.replay import replay as replay
-from .api.results import Results as Results
-from .api.serving import fit_serving as fit_serving
 from .envs.agents.policy import AgentPolicy as AgentPolicy
 from .envs.agents.policy import as_policy as as_policy
 from .envs.making import make_env as make_env
@@ -21,6 +20,9 @@ from .evaluation.planning import plan as plan
 from .evaluation.registry import list_policies as list_policies
 from .evaluation.registry import list_scenarios as list_scenarios
 from .evaluation.registry import make_policy as make_policy
+from .importing.fetching import fetch as fetch
+from .importing.serving.fitting import ServingFit as ServingFit
+from .importing.serving.fitting import fit_serving as fit_serving
 from .model.arrays import Array as Array
 from .model.bill import peak_price as peak_price
 from .model.calibration import CALIBRATION_SHARE as CALIBRATION_SHARE
@@ -54,10 +56,8 @@ from .model.splits import split_days as split_days
 from .model.state import FleetState as FleetState
 from .reproduction import Reproduction as Reproduction
 from .reproduction import reproduce as reproduce
-from .scenario.fetching import fetch as fetch
 from .scenario.loading import load_scenario as load_scenario
-from .scenario.serving.fitting import ServingFit as ServingFit
-from .scenario.starting import init as init
+from .scenario.spec_file import init as init
 from .sim.day import simulate as simulate
 from .sim.shocks import parse_shock as parse_shock
 

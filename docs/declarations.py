@@ -22,11 +22,11 @@ from dcenv.benchmarking.ranking import ranking, scored
 from dcenv.cli import app
 from dcenv.cli.flags import choices
 from dcenv.envs.v1 import day_ahead, intraday
+from dcenv.importing.options import GROUPS as IMPORT_GROUPS
 from dcenv.model.metrics import COLUMNS
 from dcenv.model.options import GROUPS, flag
 from dcenv.model.series import KINDS
 from dcenv.model.spec import Spec
-from dcenv.scenario.import_options import GROUPS as IMPORT_GROUPS
 from policies import scheduling
 from policies.uncertainty import sets
 

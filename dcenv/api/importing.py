@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from dcenv.scenario.importers import merging
+from dcenv.importing import merging
 
 
 def import_series(
@@ -21,7 +21,7 @@ def import_series(
     if kind != merging.BENCHMARK:
         return merging.import_series(kind, files, into, series, **options)
     # These are slow to import, and the other kinds need neither.
+    from dcenv.importing.serving.configs import import_benchmark
     from dcenv.report.serving import fit_page
-    from dcenv.scenario.importers.serving_benchmark import import_benchmark
 
     return import_benchmark(files, into, series, options, fit_page)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dcenv.api.results import Results, run_and_save
+from dcenv.api.experiments import Results, run_and_save
 from dcenv.evaluation.plan_files import read_plans
 from dcenv.evaluation.registry import NamedPolicy
 from dcenv.evaluation.tasks import RunSetup

@@ -8,8 +8,8 @@ from typing import Annotated
 import typer
 
 from dcenv import __version__
-from dcenv.cli import benchmark, data, experiments, reproduce
-from dcenv.cli.spelling import spell_out_on
+from dcenv.cli import data, experiments
+from dcenv.cli.printing import spell_out_on
 from dcenv.model.errors import InputError, PolicyError
 
 app = typer.Typer(
@@ -18,10 +18,10 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (experiments.compare, experiments.stress, experiments.sweep, experiments.replay):
+for name in ("compare", "stress", "sweep", "replay", "plan", "benchmark", "reproduce"):
+    app.command()(getattr(experiments, name))
+for command in (data.init, data.fetch, data.check):
     app.command()(command)
-for step in (experiments.plan, benchmark.benchmark, reproduce.reproduce, data.init, data.fetch, data.check):
-    app.command()(step)
 app.command("import")(data.import_series)
 app.command("list")(data.list_everything)
 

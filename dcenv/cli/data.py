@@ -47,8 +47,7 @@ def fetch(
     ] = False,
 ) -> None:
     """Download measured data, and build a scenario from it."""
-    from dcenv.scenario.fetching import BASE_URL
-    from dcenv.scenario.recipe import read_recipe
+    from dcenv.importing.fetching import BASE_URL, read_recipe
 
     base_url = (base_url or BASE_URL).rstrip("/")
     if only_list:

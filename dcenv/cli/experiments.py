@@ -1,5 +1,6 @@
-"""The commands that run policies: `compare`, `stress`, `sweep`, `replay` and `plan`."""
+"""The commands that run policies."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -7,8 +8,15 @@ import typer
 import dcenv
 from dcenv.cli import flags
 from dcenv.cli.flags import Out, ScenarioArgument, Set, parse_settings, parse_varied, with_flags
-from dcenv.cli.printing import print_plan, print_results
-from dcenv.model.options import DEFAULT_POLICIES, SWEEP_AXES, ScenarioTerms, Settings, SimulationOptions
+from dcenv.cli.printing import print_plan, print_results, print_table
+from dcenv.model.options import (
+    DEFAULT_POLICIES,
+    SWEEP_AXES,
+    ScenarioTerms,
+    Settings,
+    SimulationOptions,
+    WorkerOptions,
+)
 
 _TERMS = ScenarioTerms.names()
 PolicyList = Annotated[
@@ -113,3 +121,98 @@ def plan(
 
 def _shared(out: str, settings: list[str] | None, options: dict[str, Any]) -> dict[str, Any]:
     return {"out": out, "settings": parse_settings(settings), "progress": True} | options
+
+
+@with_flags([name for name in WorkerOptions.names() if name != "progress"])
+def benchmark(
+    policy: Annotated[
+        list[str] | None,
+        typer.Option(metavar="A,B", help="The policies to run: names, FILE.py:NAME, or LABEL=either."),
+    ] = None,
+    folder: Annotated[
+        Path | None, typer.Option("--from", help="Take the measured data from this folder.")
+    ] = None,
+    only: Annotated[list[str] | None, typer.Option(metavar="A,B", help="Run only these scenarios.")] = None,
+    out: Out = "results",
+    settings: Set = None,
+    rescore: Annotated[
+        Path | None, typer.Option(help="Enter the results among the shipped scores in this folder.")
+    ] = None,
+    **options: Any,
+) -> None:
+    """Score policies on a fixed suite of scenarios, and rank them with the built-in ones."""
+    options |= {"out": out, "settings": parse_settings(settings), "rescore": rescore, "progress": True}
+    result = dcenv.benchmark(policy or None, folder=folder, only=only or (), **options)
+    summary, run = result.summary, result.run
+    marks = summary["service_verdict"].map({"kept": " ", "borderline": "~", "broke": "x"})
+    cells = summary.assign(cell=summary["regret"].map("{:.0%}".format) + marks)
+    by_scenario = cells.pivot(index="policy", columns="scenario", values="cell")[list(run["scenarios"])]
+    table = (
+        result.ranking[["policy", "rank", "regret"]].astype({"rank": float}).join(by_scenario, on="policy")
+    )
+    formats = {"rank": ("rank", "{:.0f}"), "regret": ("mean", "{:.0%}")} | {
+        name: (name, "{}") for name in by_scenario
+    }
+    print_table(
+        f"Suite {run['suite']}: total cost above oracle's, epsilon {run['epsilon']:g}", table, formats
+    )
+    print("x: training or inference broke epsilon. ~: above it, with too few days to tell.")
+    print("; ".join(about["title"] for about in run["scenarios"].values()) + ".")
+    for text in run["left_out"]:
+        print(f"Left out: {text}")
+    print(f"Report: {(Path(out) / 'report.html').resolve()}")
+    if run["failures"]:
+        raise typer.Exit(1)
+
+
+# `jobs` and `test_every` have defaults of their own here.
+@with_flags(name for name in flags.EVERY if name not in ("epsilon", "jobs", "test_every"))
+def reproduce(
+    scenario: ScenarioArgument = "paper",
+    out: Out = "reproduction",
+    quick: Annotated[
+        bool, typer.Option("--quick", help="30 test days, spread out; 100 samples; fewer timed sizes.")
+    ] = False,
+    seeds: Annotated[int, typer.Option(help="Judge the claims over this many seeds, from --seed up.")] = 1,
+    only: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="A,B",
+            help="Some of arrivals, reliability, timing, carbon and latency (or 1 to 5); "
+            "or claims, for just what the claims need.",
+        ),
+    ] = None,
+    solve_limit: Annotated[
+        float | None,
+        typer.Option(help="Seconds that a timed plan may take.", show_default="120; 15 if quick"),
+    ] = None,
+    test_every: Annotated[int | None, typer.Option(**flags.option_flag("test_every"))] = None,
+    jobs: Annotated[
+        int | None,
+        typer.Option(**flags.option_flag("jobs"), show_default="2 with two cores"),
+    ] = None,
+    settings: Set = None,
+    **options: Any,
+) -> None:
+    """Run the paper's experiments, judge its claims, and write one report."""
+    from dcenv import reproduction
+    from dcenv.reproduction.page import figure
+
+    options |= {
+        name: value for name, value in (("jobs", jobs), ("test_every", test_every)) if value is not None
+    }
+    options |= {"quick": quick, "seeds": seeds, "only": only, "solve_limit": solve_limit, "progress": True}
+    result = reproduction.reproduce(scenario, out=out, settings=parse_settings(settings), **options)
+    run, claims = result.run, result.claims
+    if len(claims):
+        figures = {name: list(map(figure, claims[name], claims["unit"])) for name in ("paper", "dcenv")}
+        print_table(
+            f"{run['scenario']['title']}: the paper's claims over {run['test_days']} test days",
+            claims.assign(**figures)[["statement", "paper", "dcenv", "verdict", "reason"]],
+        )
+        print("The report shows the violations that each cost was bought with.")
+    for row in result.skipped.to_dict("records"):
+        print(f"Skipped in {row['experiment']}: {row['what'] or 'all of it'}. {row['reason']}")
+    print(f"Report: {(Path(out) / 'report.html').resolve()}")
+    if run["failures"]:
+        raise typer.Exit(1)

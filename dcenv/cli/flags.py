@@ -7,9 +7,9 @@ from typing import Annotated, Any, get_args
 
 import typer
 
+from dcenv.importing import options as import_options
 from dcenv.model.errors import InputError
 from dcenv.model.options import GROUPS, Options, flag
-from dcenv.scenario import import_options
 
 EVERY = tuple(name for name in Options.names() if name != "progress")
 _FIELDS = {field.name: field for field in fields(Options)}

@@ -1,5 +1,8 @@
-"""Results as tables in the terminal."""
+"""Results as tables in the terminal, and text for an output that lacks some characters."""
 
+import codecs
+import io
+import unicodedata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +15,7 @@ from rich.text import Text
 if TYPE_CHECKING:
     import pandas as pd
 
-    from dcenv.api.results import Results
+    from dcenv.api.experiments import Results
 
 _SUMMARY = {
     "planned_cost": ("planned\ncost", "{:,.1f}"),
@@ -109,3 +112,25 @@ def print_plan(tables: "dict[str, pd.DataFrame]", out: str) -> None:
     print(f"Plan files: {Path(out).resolve()}")
     if "state" in facts:
         print(f"Plan the next day with --state {facts['state']}")
+
+
+_SIGNS = {"×": "x", "−": "-", "–": "-", "…": "...", "≤": "<=", "≥": ">=", "→": "->", "±": "+/-", "€": "EUR"}
+
+
+def _spelled(character: str) -> str:
+    name = unicodedata.name(character, "")
+    if name.startswith("GREEK SMALL LETTER "):
+        return name.split()[3].lower()
+    return _SIGNS.get(character, character.encode("ascii", "backslashreplace").decode())
+
+
+def _spell_out(error: Any) -> tuple[str, int]:
+    return "".join(map(_spelled, error.object[error.start : error.end])), error.end
+
+
+def spell_out_on(*streams: object) -> None:
+    """Make these streams write a character that they cannot encode as its name or its escape."""
+    codecs.register_error("dcenv-spell-out", _spell_out)
+    for stream in streams:
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="dcenv-spell-out")

@@ -5,8 +5,7 @@ from typing import Any
 import pandas as pd
 
 from dcenv.evaluation.verdicts import BORDERLINE, BROKE, VERDICT_WORDS
-from dcenv.report.blocks import Answer, Cell, Facts, Notice, Section, TableBlock
-from dcenv.report.frame import page
+from dcenv.report.blocks import Answer, Cell, Facts, Notice, Section, TableBlock, page
 from dcenv.report.wording import MISSING, amount, percent, setting, span
 from dcenv.scenario.series import counted
 

@@ -1,14 +1,59 @@
-"""The pieces a page is made of. Every string in them is shown as text, whatever it holds."""
+"""The pieces that a page is made of, and the page. Every string is shown as text, whatever it holds."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
+from itertools import count, cycle
 from typing import ClassVar
 
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from markupsafe import Markup
 
-from dcenv.report.palette import Symbol
+from dcenv.model.colours import COLOURS, INK, MUTED
 from dcenv.report.scales import Scale, linear_scale
+
+# Matplotlib's marker, and the same outline as an SVG path for keys. Seven, so pairs repeat only after 84.
+_MARKERS = {
+    "o": "M-5 0a5 5 0 1 0 10 0a5 5 0 1 0-10 0",
+    "s": "M-4.5-4.5h9v9h-9z",
+    "^": "M0-5.5L5.5 5h-11z",
+    "D": "M0-6L6 0L0 6L-6 0z",
+    "v": "M0 5.5L5.5-5h-11z",
+    "P": "M-2-5.5h4v3.5h3.5v4h-3.5v3.5h-4v-3.5h-3.5v-4h3.5z",
+    "<": "M-5.5 0L5-5.5v11z",
+}
+_OUTLINES = _MARKERS | {
+    "*": "M0-6.5L1.6-2L6.3-2L2.5.9L3.9 5.5L0 2.7L-3.9 5.5L-2.5.9L-6.3-2L-1.6-2z",
+    "area": "M-6-5h12v10h-12z",
+    "line": "M-7-1h14v2h-14z",
+    "dashes": "M-7-1h5.5v2h-5.5zM1.5-1h5.5v2h-5.5z",
+}
+
+SITE_COLOURS = ("#27496d", "#5b8db8", "#a9cce3", "#8a6d4b", "#d9bf9b", "#c5cbd3")
+
+
+@dataclass(frozen=True)
+class Symbol:
+    """A name with its colour and shape: a marker, or `area`, `line` or `dashes`."""
+
+    label: str
+    colour: str
+    shape: str = "area"
+
+    @property
+    def outline(self) -> str:
+        return _OUTLINES[self.shape]
+
+
+def policy_looks(labels: Iterable[str], hindsight: Iterable[str] = ()) -> dict[str, Symbol]:
+    """A look for each policy, by its place in the run. One with hindsight is a grey star."""
+    styles = zip(cycle(COLOURS), cycle(_MARKERS))
+    stars = dict(zip(hindsight, cycle((MUTED, INK, "#9aa5b1"))))
+    return {
+        label: Symbol(label, stars[label], "*") if label in stars else Symbol(label, *next(styles))
+        for label in labels
+    }
 
 
 @dataclass(frozen=True)
@@ -196,3 +241,33 @@ class Notice:
     title: str
     text: str
     items: Sequence[str] = ()
+
+
+def page(
+    title: str,
+    answer: Answer,
+    sections: Sequence[Section],
+    tags: Sequence[str] = (),
+    notices: Sequence[Notice] = (),
+) -> str:
+    """One HTML file with no scripts and nothing to fetch. Sections without blocks are left out."""
+    return _template().render(
+        title=title,
+        answer=answer,
+        sections=[section for section in sections if section.blocks],
+        tags=tags,
+        notices=notices,
+        next_number=count(1).__next__,
+    )
+
+
+@cache
+def _template() -> Template:
+    environment = Environment(
+        loader=PackageLoader("dcenv.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.get_template("page.html")

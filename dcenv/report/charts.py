@@ -22,8 +22,7 @@ from matplotlib.transforms import Affine2D
 
 from dcenv.model.arrays import Array
 from dcenv.model.colours import ALARM, MUTED, RULE
-from dcenv.report.blocks import Chart
-from dcenv.report.palette import Symbol
+from dcenv.report.blocks import Chart, Symbol
 from dcenv.report.scales import Scale
 
 _WIDTH, _HEIGHT = 340, 232

@@ -10,9 +10,8 @@ from dcenv.model.carrying import battery_gain_kwh
 from dcenv.model.colours import ALARM, INK
 from dcenv.model.contract import Breakdown, Outcome
 from dcenv.model.fleet import Fleet
-from dcenv.report.blocks import Block, Cell, Chart, Heading, Section, Tabs
+from dcenv.report.blocks import SITE_COLOURS, Block, Cell, Chart, Heading, Section, Symbol, Tabs
 from dcenv.report.charts import Plot
-from dcenv.report.palette import SITE_COLOURS, Symbol
 from dcenv.report.scales import clock_scale, linear_scale, rate_scale
 from dcenv.report.study import Case
 from dcenv.report.wording import amount, listing, percent

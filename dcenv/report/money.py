@@ -7,8 +7,7 @@ import pandas as pd
 from dcenv.evaluation.breakdowns import NO_SITE, TERMS
 from dcenv.model.colours import ALARM
 from dcenv.model.metrics import METRICS
-from dcenv.report.blocks import Bar, Bars, Block, Cell, Section, TableBlock, Tabs
-from dcenv.report.palette import SITE_COLOURS, Symbol
+from dcenv.report.blocks import SITE_COLOURS, Bar, Bars, Block, Cell, Section, Symbol, TableBlock, Tabs
 from dcenv.report.study import Case
 from dcenv.report.wording import amount, change, percent, tuning
 from dcenv.scenario.series import counted

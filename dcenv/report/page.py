@@ -4,18 +4,13 @@ from typing import Any
 
 from dcenv.evaluation.results import ResultTables
 from dcenv.report.answer import answer, notices
-from dcenv.report.blocks import Answer, Facts, Section
+from dcenv.report.blocks import Answer, Facts, Section, page
+from dcenv.report.cases import breaking_points, shocks, stress_answer, sweep_answer, sweep_sections, unshocked
 from dcenv.report.closeup import closeup
-from dcenv.report.comparison import differences, scoreboard
-from dcenv.report.drift import drift
-from dcenv.report.failures import failures
-from dcenv.report.frame import page
-from dcenv.report.latency import latency
+from dcenv.report.comparison import differences, latency, safety, scoreboard
+from dcenv.report.failures import drift, failures
 from dcenv.report.money import money
-from dcenv.report.safety import safety
-from dcenv.report.stress import breaking_points, shocks, stress_answer, unshocked
 from dcenv.report.study import Study
-from dcenv.report.sweep import sweep_answer, sweep_sections
 from dcenv.report.wording import listing, setting
 from dcenv.scenario.series import counted
 

@@ -5,16 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from dcenv.importing.serving.fitting import ServingFit
 from dcenv.model.arrays import Array
 from dcenv.model.colours import COLOURS, MUTED
 from dcenv.model.spec import ServingProfile
-from dcenv.report.blocks import Answer, Cell, Chart, Notice, Section, TableBlock
+from dcenv.report.blocks import Answer, Cell, Chart, Notice, Section, Symbol, TableBlock, page
 from dcenv.report.charts import Plot
-from dcenv.report.frame import page
-from dcenv.report.palette import Symbol
 from dcenv.report.scales import Scale, log_scale
 from dcenv.scenario.series import counted
-from dcenv.scenario.serving.fitting import ServingFit
 
 _TIMES = {"ttft_s": "Time to first token", "tbt_s": "Time between tokens"}
 _KINDS = {

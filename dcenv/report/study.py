@@ -9,8 +9,7 @@ import pandas as pd
 from dcenv.evaluation.results import ResultTables
 from dcenv.evaluation.summary import paired_differences, split
 from dcenv.evaluation.verdicts import BORDERLINE, BROKE, KEPT, judged
-from dcenv.report.blocks import Cell
-from dcenv.report.palette import Symbol, policy_looks
+from dcenv.report.blocks import Cell, Symbol, policy_looks
 from dcenv.report.wording import CONSTRAINTS, amount, headlines, money_unit, percent, setting, span
 
 Row = dict[Any, Any]

@@ -5,14 +5,12 @@ import pandas as pd
 
 from dcenv.model.colours import ALARM, COLOURS
 from dcenv.model.series import KINDS
-from dcenv.report.blocks import Answer, Chart, Notice, Section
+from dcenv.report.blocks import Answer, Chart, Notice, Section, Symbol, page
 from dcenv.report.charts import Plot
-from dcenv.report.frame import page
-from dcenv.report.palette import Symbol
 from dcenv.report.scales import Scale, linear_scale
 from dcenv.scenario.checking import RawScenario
-from dcenv.scenario.findings import Findings
 from dcenv.scenario.series import Grid, counted, kind_of, runs
+from dcenv.scenario.spec_file import Findings
 
 _POINTS = 300
 _MOST_OF_A_KIND = 60

@@ -4,8 +4,8 @@ import logging
 import math
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,22 +15,46 @@ from loky import cpu_count
 from dcenv.evaluation.experiment import describe_failure, describe_run
 from dcenv.evaluation.journal import Journal
 from dcenv.evaluation.registry import PolicySettings, enter
+from dcenv.evaluation.results import write_run
 from dcenv.evaluation.tasks import RunSetup
 from dcenv.model.errors import InputError
 from dcenv.model.options import Options, ScenarioTerms
 from dcenv.model.scenario import Scenario
 from dcenv.reproduction import claims, design
-from dcenv.reproduction.arrivals import arrival_patterns, service_shares
 from dcenv.reproduction.claims import CONTRASTS, GROWTHS, Arm, judge_contrast, judge_growth
-from dcenv.reproduction.design import CLAIMS, GRIDS, METHODS, PROPOSED, TIMED, StudySize
-from dcenv.reproduction.stopwatch import FAILED, SKIPPED
-from dcenv.reproduction.tables import FILES, Reproduction
-from dcenv.reproduction.timing import Timing
-from dcenv.reproduction.trials import Trials
+from dcenv.reproduction.design import (
+    CLAIMS,
+    FILES,
+    GRIDS,
+    METHODS,
+    PROPOSED,
+    TABLES,
+    TIMED,
+    StudySize,
+    StudyTables,
+)
+from dcenv.reproduction.timing import FAILED, SKIPPED, Timing
+from dcenv.reproduction.trials import Trials, arrival_patterns, service_shares
 from dcenv.scenario.loading import load_scenario
 from dcenv.tables.writing import check_writable, claimed
 
 log = logging.getLogger("dcenv")
+
+
+@dataclass(frozen=True, eq=False)
+class Reproduction(StudyTables):
+    """The tables of one `reproduce`. Those of an experiment that was not run are empty."""
+
+    def save(self, out: str | Path, inputs: Iterable[Path] = ()) -> None:
+        """Write the tables, `run.json` and `report.html`. Earlier files stay until all of these are ready."""
+        from dcenv.reproduction.page import render  # matplotlib is slow to import
+
+        # An empty table still replaces an earlier run's, which would pass for this one's.
+        tables = {name: self._labelled(getattr(self, name)) for name in TABLES}
+        write_run(out, inputs, tables, self.run, render(self))
+
+    def _labelled(self, table: pd.DataFrame) -> pd.DataFrame:
+        return table if "synthetic" in table else table.assign(synthetic=self.run["scenario"]["synthetic"])
 
 
 def reproduce(

@@ -1,5 +1,9 @@
-"""Experiments 2, 4 and 5 as one run, in which a setting that several of them share is run once."""
+"""Experiment 1, on how work arrives, and experiments 2, 4 and 5, on the methods' plans.
 
+The last three are one run, in which a setting that several of them share is run once.
+"""
+
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -15,9 +19,92 @@ from dcenv.evaluation.registry import NamedPolicy
 from dcenv.evaluation.runner import PolicyRun, Runner
 from dcenv.evaluation.summary import summarize
 from dcenv.evaluation.tasks import RunSetup
+from dcenv.model.arrays import Array
+from dcenv.model.bill import energy_cost
+from dcenv.model.contract import Outcome, planned_load_kw
+from dcenv.model.facilities import facilities_of
+from dcenv.model.fleet import Fleet
+from dcenv.model.scenario import Scenario
 from dcenv.reproduction.claims import Arm
 from dcenv.reproduction.design import GRIDS, METHODS, PROPOSED, PaperSetting
-from dcenv.reproduction.measures import FIGURES, measure, pool_kinds
+
+FIGURES = ("inference_cost", "inference_carbon_kg", "inference_kwh", "instances", "tp_degree")
+_MOST_GROUPS = 6
+
+
+def service_groups(fleet: Fleet) -> list[str]:
+    """Each service's group: its name up to a hyphen (`code-SS` is `code`), or `all` if too many differ."""
+    prefixes = [name.partition("-")[0] or name for name in fleet.services]
+    return prefixes if len(set(prefixes)) <= _MOST_GROUPS else ["all"] * len(prefixes)
+
+
+def pool_kinds(fleet: Fleet) -> dict[tuple[str, int], Array]:
+    """For each group of services and TP degree, which (service, config) are of it."""
+    groups, exists = np.array(service_groups(fleet), str), fleet.config_allowed.any(axis=0)
+    kinds = {
+        (group, int(degree)): exists & (groups == group)[:, None] & (fleet.config_gpus == degree)
+        for group in dict.fromkeys(groups.tolist())
+        for degree in np.unique(fleet.config_gpus)
+    }
+    return {kind: members for kind, members in kinds.items() if members.any()}
+
+
+def measure(fleet: Fleet, outcome: Outcome) -> dict[str, Any]:
+    """`FIGURES`, with the planned load by site and slot and the instances by `pool_kinds` and slot.
+
+    Inference bears its share of what a site buys in a slot: its planned power over the site's planned load.
+    """
+    plan, day = outcome.plan, outcome.day
+    load_kw = planned_load_kw(fleet, plan, day)
+    inference_kw = (
+        planned_load_kw(fleet, replace(plan, gpus=0 * plan.gpus), day) - facilities_of(fleet, day).base_kw
+    )
+    bought_kwh = plan.grid_kw * fleet.slot_hours * inference_kw / np.where(load_kw > 0, load_kw, np.inf)
+    instances = plan.instances.sum(axis=0)
+    count, gpus = float(instances.sum()), float((instances * fleet.config_gpus[..., None]).sum())
+    return {
+        "inference_cost": float((bought_kwh * energy_cost(fleet, day.price, day.carbon)).sum()),
+        "inference_carbon_kg": float((bought_kwh * day.carbon).sum()),
+        "inference_kwh": float(inference_kw.sum() * fleet.slot_hours),
+        "instances": count / fleet.slots,
+        "tp_degree": gpus / count if count else math.nan,
+        "load_kw": load_kw.tolist(),
+        "instances_by_kind": [instances[kind].sum(axis=0).tolist() for kind in pool_kinds(fleet).values()],
+    }
+
+
+def arrival_patterns(scenario: Scenario) -> pd.DataFrame:
+    """Over all days, by weekday and slot: the mean arrivals, with their 10th and 90th percentiles."""
+    fleet, traces, past = scenario.fleet, scenario.traces, slice(scenario.days)
+    groups = np.array(service_groups(fleet), str)
+    series = {
+        ("inference", group, "requests a second"): traces.inference[past][:, groups == group].sum(axis=1)
+        for group in dict.fromkeys(groups.tolist())
+    }
+    for position, name in enumerate(fleet.classes):
+        series["training", name, "GPU-hours an hour"] = traces.training[past, position] / fleet.slot_hours
+    weekdays = pd.DatetimeIndex(fleet.calendar_day(traces.dates[past])).day_of_week
+    rows = []
+    for (kind, name, unit), values in series.items():
+        for weekday in np.unique(weekdays):
+            days = values[weekdays == weekday]
+            figures = zip(days.mean(axis=0), *np.quantile(days, [0.1, 0.9], axis=0), strict=True)
+            rows += [
+                (kind, name, unit, weekday, slot * fleet.slot_hours, *at) for slot, at in enumerate(figures)
+            ]
+    return pd.DataFrame(rows, columns=["kind", "name", "unit", "weekday", "hour", "mean", "p10", "p90"])
+
+
+def service_shares(scenario: Scenario) -> pd.DataFrame:
+    """Each service's mean rate, and its share of all requests and of its group's."""
+    rates = scenario.traces.inference[: scenario.days].mean(axis=(0, 2))
+    fleet = scenario.fleet
+    table = pd.DataFrame({"group": service_groups(fleet), "service": fleet.services, "rate": rates})
+    return table.assign(
+        share=table["rate"] / table["rate"].sum(),
+        share_of_group=table["rate"] / table.groupby("group")["rate"].transform("sum"),
+    )
+
 
 KEYS = ["seed", *PaperSetting._fields]
 

@@ -1,1 +1,1 @@
-"""Scenarios: the typed spec, the traces, the generator and the importers."""
+"""Scenarios: their files and series, and how they are loaded, checked and generated."""

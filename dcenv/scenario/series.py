@@ -126,3 +126,24 @@ def counted(number: int, noun: str) -> str:
 
 def listed(names: list[str], most: int = 6) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def odd_unit(series: str, values: Array) -> str | None:
+    """A doubt about a series whose typical value is far from anything real."""
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    if not len(sizes):
+        return None
+    typical, kind = float(np.median(sizes)), unit_kind(series)
+    if kind == "price" and typical > 2:
+        guess = "a price per MWh, or in cents. Prices are per kWh"
+    elif kind == "carbon" and typical > 2:
+        guess = "grams per kWh. Carbon is in kg/kWh"
+    elif kind in ("price", "carbon") and typical < 0.001:
+        guess = "a value divided by 1,000 twice. The series is per kWh"
+    elif kind == "pue" and typical > 3:
+        guess = "a percentage. A PUE is a ratio, such as 1.2"
+    elif kind == "water" and typical > 20:
+        guess = "litres per MWh. Water is in litres per kWh"
+    else:
+        return None
+    return f"{series} is typically {typical:.4g}, which looks like {guess}: check the unit."

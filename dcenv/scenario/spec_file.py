@@ -1,8 +1,12 @@
-"""Finds and reads a `scenario.toml`, and words its mistakes."""
+"""Finds and reads a `scenario.toml`, words its mistakes, and writes one to start from."""
 
+import json
 import logging
 import tomllib
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from importlib.resources import files
 from pathlib import Path
 from typing import Any, get_args
 
@@ -12,8 +16,32 @@ from pydantic_core import ErrorDetails
 from dcenv.model import limits
 from dcenv.model.errors import InputError, suggest
 from dcenv.model.spec import Spec
-from dcenv.scenario.findings import Findings
 from dcenv.tables import read_text
+from dcenv.tables.writing import replacing
+
+
+@dataclass
+class Findings:
+    errors: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @contextmanager
+    def catching(self) -> Iterator[None]:
+        """Record an `InputError` from the block, and carry on after it."""
+        try:
+            yield
+        except InputError as error:
+            self.errors.append(str(error))
+
+    def rows(self) -> list[tuple[str, str]]:
+        """Each finding's severity and message, errors first."""
+        return [("error", text) for text in self.errors] + [("warning", text) for text in self.warnings]
+
+    def raise_first(self) -> None:
+        if self.errors:
+            more = len(self.errors) - 1
+            raise InputError(self.errors[0] + (f" `dcenv check` lists this and {more} more." if more else ""))
+
 
 SPEC_NAME = "scenario.toml"
 _ADVICE = {
@@ -145,3 +173,15 @@ def _models_in(annotation: object) -> Iterator[type[BaseModel]]:
         yield annotation
     for part in get_args(annotation):
         yield from _models_in(part)
+
+
+def init(folder: str | Path) -> Path:
+    """Write a commented `scenario.toml` that runs as it is, and return its path."""
+    path = Path(folder).expanduser() / SPEC_NAME
+    name = "".join(filter(str.isprintable, path.resolve().parent.name))[: limits.NAME_LENGTH].strip()
+    text = files("dcenv.scenario").joinpath("starter.toml").read_text("utf-8")
+    with replacing(path) as scratch:
+        if path.exists():
+            raise InputError(f"{path} is already there, and was left as it is. Choose another folder.")
+        scratch.write_text(text.replace('"fleet"', json.dumps(name or "fleet", ensure_ascii=False)), "utf-8")
+    return path

@@ -11,8 +11,8 @@ from dcenv.model import limits
 from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError
 from dcenv.model.spec import Spec
-from dcenv.scenario.findings import Findings
 from dcenv.scenario.series import Catalog, Grid, counted, stamp
+from dcenv.scenario.spec_file import Findings
 from dcenv.tables import Hints, Source, Table, read_table
 from dcenv.tables.headers import NUMBER
 from dcenv.tables.writing import escape_cell

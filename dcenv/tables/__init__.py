@@ -14,8 +14,8 @@ footer are no rows; `table.source.left_out` names them, for the caller to pass o
 
 from dcenv.model.names import fold
 from dcenv.tables.hints import Hints
+from dcenv.tables.opening import read_text
 from dcenv.tables.reading import read_chunks, read_table
 from dcenv.tables.table import Source, Table, table_of
-from dcenv.tables.text import read_text
 
 __all__ = ["Hints", "Source", "Table", "fold", "read_chunks", "read_table", "read_text", "table_of"]

@@ -9,13 +9,22 @@ import numpy as np
 import pyarrow as pa
 
 from dcenv.model.errors import InputError
-from dcenv.tables import archives, json_records, limits
+from dcenv.tables import json_records, limits
 from dcenv.tables.delimited import read_delimited
 from dcenv.tables.headers import Wanted
 from dcenv.tables.hints import Hints
+from dcenv.tables.opening import (
+    LEGACY_ENCODING,
+    ZIP,
+    count_lines,
+    encoding_of,
+    first_bytes,
+    is_packed,
+    readable,
+    unpacked,
+)
 from dcenv.tables.parquet import read_parquet
 from dcenv.tables.table import Source, Table
-from dcenv.tables.text import LEGACY_ENCODING, count_lines, encoding_of, readable
 from dcenv.tables.workbook import read_workbook
 
 _REFUSED = {
@@ -59,15 +68,15 @@ def _chunks(source: Source, expect: Sequence[Wanted]) -> Iterator[Table]:
     path, most_bytes = source.path, limits.TABLE_BYTES if source.whole else limits.LOG_BYTES
     with readable(path, source.hints):
         limits.check_file(path, most_bytes)
-        with archives.unpacked(source, most_bytes) if archives.is_packed(path) else nullcontext() as scratch:
+        with unpacked(source, most_bytes) if is_packed(path) else nullcontext() as scratch:
             source.unpacked = scratch
-            start = archives.first_bytes(source.file)
+            start = first_bytes(source.file)
             for signature, reason in _REFUSED.items():
                 if start.lstrip().lower().startswith(signature):
                     raise InputError(f"{path} {reason}")
             if start.startswith(b"PAR1"):
                 yield from read_parquet(source)
-            elif start.startswith(archives.ZIP):
+            elif start.startswith(ZIP):
                 yield from read_workbook(source, expect)
             else:
                 yield from _read_text(source, expect)

@@ -14,11 +14,17 @@ from numpy.typing import NDArray
 
 from dcenv.model.errors import InputError, suggest
 from dcenv.model.names import fold
-from dcenv.tables import numbers, times, zones
-from dcenv.tables.cells import BadCell, refuse
+from dcenv.tables.cells import (
+    BadCell,
+    decimal_if_plain,
+    decimal_shown,
+    decimal_shown_by_all,
+    parse_numbers,
+    refuse,
+)
 from dcenv.tables.headers import Wanted, matches
 from dcenv.tables.hints import Hints
-from dcenv.tables.times import Stamps
+from dcenv.tables.times import EUROPEAN_ZONES, Stamps, parse_times, to_utc, zone_advice
 from dcenv.tables.writing import unescape_cell
 
 A_LIST = "a list"
@@ -80,9 +86,9 @@ class Source:
     def note_zone(self, zone: str | None) -> None:
         self.assumed_utc |= zone is None
         unstated = (
-            f"The times state no zone, and were taken as UTC. If they are not: {zones.advice(self.hints)}"
+            f"The times state no zone, and were taken as UTC. If they are not: {zone_advice(self.hints)}"
         )
-        labels = {name: f"{label}/{label[:2]}st".upper() for label, name in times.EUROPEAN_ZONES.items()}
+        labels = {name: f"{label}/{label[:2]}st".upper() for label, name in EUROPEAN_ZONES.items()}
         named = zone if zone == self.hints.timezone else labels.get(zone or "", zone)
         self.note(f"The times were read in {named}." if zone else unstated)
 
@@ -160,7 +166,7 @@ class Table:
         """Cells as finite floats. With `allow_missing`, an empty cell, `-`, `n/e` and the like give NaN."""
         cells = self._column(column)
         try:
-            values = numbers.parse(cells, self._decimal_mark)
+            values = parse_numbers(cells, self._decimal_mark)
             if not allow_missing:
                 refuse(np.isnan(values), "not a number. Fill it in.")
         except BadCell as bad:
@@ -182,7 +188,7 @@ class Table:
         """Cells as the clock read, before any zone is applied."""
         source = self.source
         try:
-            stamps = times.parse(self._column(column), source.hints, source.date_order)
+            stamps = parse_times(self._column(column), source.hints, source.date_order)
         except BadCell as bad:
             raise self._about(column, bad) from None
         source.date_order = stamps.date_order or source.date_order
@@ -199,7 +205,7 @@ class Table:
         if given and len(self) and (zone != given or not applied):
             source.note(f"The file states the zone of {column!r}, so {given} was not applied to it.")
         try:
-            return zones.to_utc(stamps, zone, source.hints, unused)
+            return to_utc(stamps, zone, source.hints, unused)
         except BadCell as bad:
             raise self._about(column, bad) from None
 
@@ -218,7 +224,7 @@ class Table:
 
     @cached_property
     def _decimal_of_all(self) -> str | None:
-        return numbers.decimal_shown_by_all(self.cells)
+        return decimal_shown_by_all(self.cells)
 
     def _column(self, column: str) -> Any:
         first, *others = self._positions[fold(self.require(column))]
@@ -236,11 +242,11 @@ class Table:
         source = self.source
         if source.hints.decimal:
             return source.hints.decimal
-        if shown := numbers.decimal_shown(cells):
+        if shown := decimal_shown(cells):
             source.decimal = shown
             return shown
         source.decimal = source.decimal or self._decimal_of_all
-        return source.decimal or numbers.decimal_if_plain(cells, source.usual_decimal, source.hints)
+        return source.decimal or decimal_if_plain(cells, source.usual_decimal, source.hints)
 
 
 def table_of(source: Source, columns: dict[str, list[str]], lines: NDArray[np.int64] | None = None) -> Table:

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from dcenv import Day, Outcome, Plan
-from dcenv.api.results import Results
+from dcenv.api.experiments import Results
 from dcenv.evaluation.summary import summarize
 from dcenv.model.metrics import METRICS
 

@@ -10,9 +10,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dcenv.report.drift import drift
+from dcenv.report.blocks import policy_looks
+from dcenv.report.failures import drift
 from dcenv.report.page import render
-from dcenv.report.palette import policy_looks
 from dcenv.report.scales import linear_scale, rate_scale
 from dcenv.report.study import Study
 from dcenv.report.wording import amount, percent

@@ -6,8 +6,7 @@ import pytest
 from simple_policies import Mean, steady
 
 import dcenv
-from dcenv.reproduction.arrivals import arrival_patterns, service_shares
-from dcenv.reproduction.measures import measure, pool_kinds
+from dcenv.reproduction.trials import arrival_patterns, measure, pool_kinds, service_shares
 
 
 def test_inference_bears_its_share_of_what_the_site_buys():

@@ -4,9 +4,9 @@ import pytest
 
 from dcenv import InputError, check, load_scenario
 from dcenv.cli import data
-from dcenv.scenario.import_options import ImportOptions
-from dcenv.scenario.importers.merging import IMPORTERS
-from dcenv.scenario.starting import init
+from dcenv.importing.merging import IMPORTERS
+from dcenv.importing.options import ImportOptions
+from dcenv.scenario.spec_file import init
 
 
 def test_every_problem_is_listed_at_once(folder, traces, command):

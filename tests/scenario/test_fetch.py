@@ -17,7 +17,7 @@ import pooch
 import pytest
 
 from dcenv import load_scenario
-from dcenv.scenario import downloading, fetching, recipe, three_regions
+from dcenv.importing import fetching, three_regions
 
 HOURS = pd.date_range("2019-12-31", "2021-12-31 23:00", freq="h")
 MISSING = {"NL": ["2020-11-16", "2021-09-30"], "DE-LU": ["2020-11-16"], "US-CAL-CISO": []}
@@ -75,7 +75,7 @@ def weather():
 
 @pytest.fixture(scope="module")
 def world(tmp_path_factory):
-    root, pinned = tmp_path_factory.mktemp("world"), recipe.read_recipe("three-regions")
+    root, pinned = tmp_path_factory.mktemp("world"), fetching.read_recipe("three-regions")
     for file in pinned.files.values():
         path = root / file.path
         area, kind, *_, last = path.stem.split("_")
@@ -212,7 +212,7 @@ def test_a_changed_or_missing_file_is_refused(command, published, address, tmp_p
 )
 def test_a_failed_download_names_its_cause_and_keeps_nothing(command, address, monkeypatch, fault, cause):
     if fault == "stalled":
-        monkeypatch.setattr(downloading, "_TIMEOUT_S", 0.1)
+        monkeypatch.setattr(fetching, "_TIMEOUT_S", 0.1)
     status, output = command("fetch", "--base-url", f"{address}/{fault}", "--cache", "cache")
     assert status == 2 and cause in output and "offline" not in output
     assert not any(path.is_file() for path in Path("cache").rglob("*"))

@@ -6,8 +6,7 @@ import pytest
 
 from dcenv import check, load_scenario
 from dcenv.model.spec import Generator
-from dcenv.scenario.generator import generate, scaled
-from dcenv.scenario.generator.clock import Clock
+from dcenv.scenario.generator import Clock, generate, scaled
 from dcenv.scenario.loading import builtin_scenarios
 
 

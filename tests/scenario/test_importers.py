@@ -9,9 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dcenv import InputError, import_series, load_scenario
-from dcenv.scenario.importers import merging
-from dcenv.scenario.spec_file import read_spec
-from dcenv.scenario.starting import init
+from dcenv.importing import merging
+from dcenv.scenario.spec_file import init, read_spec
 from dcenv.tables import rows
 
 QUARTERS = ("slot_minutes = 60", "slot_minutes = 15")

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from dcenv import InputError, check, fetch, load_scenario
-from dcenv.scenario.recipe import read_recipe
+from dcenv.importing.fetching import read_recipe
 from dcenv.scenario.spec_file import recipe_files
 
 HOURS = pd.date_range("2024-01-01", periods=72, freq="h")

@@ -10,8 +10,8 @@ from typer.testing import CliRunner
 
 import dcenv
 from dcenv.cli import app
+from dcenv.importing.services import LengthSample
 from dcenv.model.spec import ServingProfile
-from dcenv.scenario.serving.lengths import LengthSample
 
 LLAMA = Path(__file__).resolve().parents[2] / "scenarios/llama.toml"
 LIMITS = {"max_batch": 16, "max_batch_tokens": 512, "kv_tokens": 20_000}

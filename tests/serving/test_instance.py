@@ -5,10 +5,10 @@ import math
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from stepwise import StepwiseInstance
 
 from dcenv.model.serving.instance import Instance
 from dcenv.model.spec import ServingProfile
-from dcenv.sim.engines.stepwise import StepwiseInstance
 
 
 def profile(**keys):

@@ -10,11 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dcenv
+from dcenv.importing.serving.fitting import replay_of_load
+from dcenv.importing.serving.measurements import SteadyLoad
+from dcenv.importing.serving.results import read_measurements
 from dcenv.model.serving.capacity import flood
 from dcenv.model.spec import TokenLengths
-from dcenv.scenario.serving.measurements import SteadyLoad
-from dcenv.scenario.serving.replaying import replay_of_load
-from dcenv.scenario.serving.results_files import read_measurements
 
 RESULTS = Path(__file__).parent / "results"
 LIMITS = {"max_batch": 64, "max_batch_tokens": 2048, "kv_tokens": 450_000}

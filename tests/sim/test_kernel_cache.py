@@ -60,5 +60,5 @@ def test_kernels_run_where_no_cache_can_be_written(folder):
     # Outside a notebook this locator finds no place, as none does in a read-only container.
     nowhere = {"NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
     assert run(folder, **nowhere) == (12, False) and not list(folder.rglob("*.nbi"))
-    script = "import dcenv.sim.day, dcenv.model.serving.steps, policies.scheduling.rounding"
+    script = "import dcenv.sim.day, dcenv.model.serving.instance, policies.scheduling.rounding"
     subprocess.run([sys.executable, "-c", script], env=os.environ | nowhere, check=True)

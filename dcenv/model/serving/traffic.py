@@ -9,8 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from dcenv.model.arrays import Array
-from dcenv.model.serving.instance import Instance, Served
-from dcenv.model.serving.steps import ARRIVAL
+from dcenv.model.serving.instance import ARRIVAL, Instance, Served
 from dcenv.model.spec import TokenLengths
 
 TABLE_ROWS = 4096

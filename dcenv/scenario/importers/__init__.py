@@ -1,1 +1,0 @@
-"""Converts downloaded files to a scenario's series."""
