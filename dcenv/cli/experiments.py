@@ -8,7 +8,7 @@ import typer
 import dcenv
 from dcenv.cli import flags
 from dcenv.cli.flags import Out, ScenarioArgument, Set, parse_settings, parse_varied, with_flags
-from dcenv.cli.printing import print_plan, print_results, print_table
+from dcenv.cli.printing import name_report, print_plan, print_results, print_table
 from dcenv.model.options import (
     DEFAULT_POLICIES,
     SWEEP_AXES,
@@ -119,10 +119,6 @@ def plan(
     print_plan(dcenv.plan(scenario, policy, day, **shared), out)
 
 
-def _shared(out: str, settings: list[str] | None, options: dict[str, Any]) -> dict[str, Any]:
-    return {"out": out, "settings": parse_settings(settings), "progress": True} | options
-
-
 @with_flags([name for name in WorkerOptions.names() if name != "progress"])
 def benchmark(
     policy: Annotated[
@@ -141,8 +137,8 @@ def benchmark(
     **options: Any,
 ) -> None:
     """Score policies on a fixed suite of scenarios, and rank them with the built-in ones."""
-    options |= {"out": out, "settings": parse_settings(settings), "rescore": rescore, "progress": True}
-    result = dcenv.benchmark(policy or None, folder=folder, only=only or (), **options)
+    shared = _shared(out, settings, options)
+    result = dcenv.benchmark(policy or None, folder=folder, only=only or (), rescore=rescore, **shared)
     summary, run = result.summary, result.run
     marks = summary["service_verdict"].map({"kept": " ", "borderline": "~", "broke": "x"})
     cells = summary.assign(cell=summary["regret"].map("{:.0%}".format) + marks)
@@ -160,9 +156,7 @@ def benchmark(
     print("; ".join(about["title"] for about in run["scenarios"].values()) + ".")
     for text in run["left_out"]:
         print(f"Left out: {text}")
-    print(f"Report: {(Path(out) / 'report.html').resolve()}")
-    if run["failures"]:
-        raise typer.Exit(1)
+    name_report(out, run)
 
 
 # `jobs` and `test_every` have defaults of their own here.
@@ -195,14 +189,13 @@ def reproduce(
     **options: Any,
 ) -> None:
     """Run the paper's experiments, judge its claims, and write one report."""
-    from dcenv import reproduction
     from dcenv.reproduction.page import figure
 
     options |= {
         name: value for name, value in (("jobs", jobs), ("test_every", test_every)) if value is not None
     }
-    options |= {"quick": quick, "seeds": seeds, "only": only, "solve_limit": solve_limit, "progress": True}
-    result = reproduction.reproduce(scenario, out=out, settings=parse_settings(settings), **options)
+    options |= {"quick": quick, "seeds": seeds, "only": only, "solve_limit": solve_limit}
+    result = dcenv.reproduce(scenario, **_shared(out, settings, options))
     run, claims = result.run, result.claims
     if len(claims):
         figures = {name: list(map(figure, claims[name], claims["unit"])) for name in ("paper", "dcenv")}
@@ -213,6 +206,8 @@ def reproduce(
         print("The report shows the violations that each cost was bought with.")
     for row in result.skipped.to_dict("records"):
         print(f"Skipped in {row['experiment']}: {row['what'] or 'all of it'}. {row['reason']}")
-    print(f"Report: {(Path(out) / 'report.html').resolve()}")
-    if run["failures"]:
-        raise typer.Exit(1)
+    name_report(out, run)
+
+
+def _shared(out: str, settings: list[str] | None, options: dict[str, Any]) -> dict[str, Any]:
+    return {"out": out, "settings": parse_settings(settings), "progress": True} | options

@@ -86,6 +86,11 @@ def print_results(results: "Results", out: str) -> None:
         for policy, share in results.days.groupby("policy", sort=False)["uncovered"].mean().items():
             if share > 0:
                 print(f"{policy}: on {share:.0%} of days the fleet could not cover all that it planned for.")
+    name_report(out, run)
+
+
+def name_report(out: str, run: dict[str, Any]) -> None:
+    """A command's last line. It exits with 1 if a policy failed."""
     print(f"Report: {(Path(out) / 'report.html').resolve()}")
     if run["failures"]:
         raise typer.Exit(1)

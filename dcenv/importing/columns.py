@@ -1,6 +1,7 @@
 """Picks a file's rows and columns, and reads its times: as the options say, else by names and by cells."""
 
 import re
+from collections.abc import Iterator, Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import Literal
@@ -10,21 +11,21 @@ import pandas as pd
 import pyarrow as pa
 
 from dcenv.importing.conventions import check_zone_known, stated_zone
-from dcenv.importing.job import Job
+from dcenv.importing.job import ImportJob
 from dcenv.importing.time_columns import found_time, is_date, is_minute, is_unix, parts_of
 from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError, suggest
 from dcenv.model.names import fold
 from dcenv.model.options import flag
 from dcenv.scenario.series import counted, listed
-from dcenv.tables import Source, Table, table_of
+from dcenv.tables import Source, Table, read_table, table_of
 from dcenv.tables.cells import matching
 from dcenv.tables.headers import NUMBER, Wanted
 
 SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
 
-def chosen(job: Job, table: Table, option: str, *usual: Wanted) -> str:
+def chosen(job: ImportJob, table: Table, option: str, *usual: Wanted) -> str:
     """The column that an option names, else the first of the usual ones."""
     if name := getattr(job.options, option):
         return called(table, name) or table.require(name)
@@ -43,7 +44,7 @@ def not_found(table: Table, advice: str) -> InputError:
     )
 
 
-def filtered(job: Job, table: Table) -> Table:
+def filtered(job: ImportJob, table: Table) -> Table:
     """The rows that --where asks for."""
     for column, value in job.options.where.items():
         cells = table.text(column)
@@ -57,7 +58,12 @@ def filtered(job: Job, table: Table) -> Table:
     return table
 
 
-def time_column(job: Job, table: Table) -> str:
+def tables_in(job: ImportJob, expect: Sequence[Wanted], date_order: str | None = None) -> Iterator[Table]:
+    """Each of the job's files, with the rows that --where asks for."""
+    return (filtered(job, read_table(path, expect, job.hints(date_order))) for path in job.files)
+
+
+def time_column(job: ImportJob, table: Table) -> str:
     """The column of times. Columns that give them together count as one, as in `Date+Hour`."""
     if job.options.time_column:
         return "+".join(parts_of(table, job.options.time_column))
@@ -94,31 +100,29 @@ def joined(table: Table, parts: list[str]) -> tuple["pd.Series | None", pd.Serie
 
 
 def times_of(
-    job: Job, table: Table, column: str, zone: str | None = None, unused: Array | None = None
+    job: ImportJob, table: Table, column: str, *, usual_unit: str | None = None, unused: Array | None = None
 ) -> Array:
-    """A column of dates, or of numbers that count from --start, in UTC. `zone` is the file's own."""
+    """A column of dates, or of numbers that count from --start, in UTC. `usual_unit` is a kind of log's."""
     parts = parts_of(table, column)
-    zone = zone or stated_zone(table, parts)
+    zone = stated_zone(table, parts)
     if len(parts) > 1:
         days, clock, _ = joined(table, parts)
-        table = table_of(
-            table.source, {column: (clock if days is None else days + " " + clock).tolist()}, table.lines
-        )
+        table = table.rewritten(column, clock if days is None else days + " " + clock)
     if is_counted(job, table, column):
-        return counted_times(job, table, column, job.options.time_unit)
+        return _counted_times(job, table, column, job.options.time_unit or usual_unit)
     times = table.times(column, zone=zone, unused=unused)
     check_zone_known(table, parts)
     return times
 
 
-def is_counted(job: Job, table: Table, column: str) -> bool:
+def is_counted(job: ImportJob, table: Table, column: str) -> bool:
     """Whether times are numbers: --start says so, or they look like Unix times."""
     if job.options.start is not None:
         return True
     return bool(len(table) and table.find(column) and is_unix(table.sample(2).text(column)[0]))
 
 
-def counted_times(job: Job, table: Table, column: str, unit: str | None) -> Array:
+def _counted_times(job: ImportJob, table: Table, column: str, unit: str | None) -> Array:
     """Numbers as times: from --start, or else from 1970 as Unix counts them."""
     counts = table.numbers(column)
     if not len(counts):
@@ -145,7 +149,7 @@ def _moment(events: str) -> str:
     return f"({owner})?({events})({when})?(utc|gmt|local|unix|epoch|iso|ms|s|sec|seconds|min|h|hours)?"
 
 
-ARRIVAL = (
+_ARRIVAL = (
     _moment("submit|submitted|submission|arrival|arrive|arrived|received"),
     _moment("create|created|creation|enqueued?") + "|ctime",
 )
@@ -207,6 +211,15 @@ def blank(table: Table, column: str) -> Array:
     return cells_matching(table, column if table.find(column) else column.partition("+")[0], _BLANK)
 
 
+def amounts_in(table: Table, column: str, allow_missing: bool = True) -> Array:
+    """Numbers that cannot be negative. A blank is 0, and with `allow_missing` so is `n/e` and the like."""
+    filled, amounts = ~blank(table, column), np.zeros(len(table))
+    amounts[filled] = np.nan_to_num(table.select(filled).numbers(column, allow_missing=allow_missing))
+    if (amounts < 0).any():
+        raise table.error(int((amounts < 0).argmax()), f"{column} is negative. Correct it.")
+    return amounts
+
+
 def content(table: Table, column: str) -> Content:
     """What a column's first cells hold. A Unix time is a time."""
     if sum(fold(other) == fold(column) for other in table.columns) != 1:
@@ -235,14 +248,14 @@ def moment_column(table: Table, patterns: tuple[str, ...], dated: bool) -> str |
     return None
 
 
-def arrival_column(job: Job, table: Table, usual: tuple[str, ...]) -> str:
+def arrival_column(job: ImportJob, table: Table, usual: tuple[str, ...]) -> str:
     """When each row arrived: a column named so, else a `usual` one, else any times. Never a duration."""
     if job.options.time_column:
         return time_column(job, table)
     kinds = {column: content(table, column) for column in table.columns}
     dates = [column for column, kind in kinds.items() if kind in ("time", "day")]
     if job.options.start is not None:
-        if counts := [c for c in named(table, *ARRIVAL, *usual) if c not in dates]:
+        if counts := [c for c in named(table, *_ARRIVAL, *usual) if c not in dates]:
             return counts[0]
         if written := [column for column in dates if not cells_matching(table, column, r"[\d.e+]+").any()]:
             raise InputError(
@@ -250,7 +263,7 @@ def arrival_column(job: Job, table: Table, usual: tuple[str, ...]) -> str:
                 "name the column that counts from it with --time-column."
             )
     queued = [column for column in named(table, _QUEUED) if column in dates]
-    for patterns in (ARRIVAL, (_QUEUED,) if queued else (), usual):
+    for patterns in (_ARRIVAL, (_QUEUED,) if queued else (), usual):
         column = moment_column(table, patterns, bool(dates))
         if column and not (dates and kinds.get(column) == "nothing"):
             return column
@@ -277,14 +290,14 @@ def arrival_column(job: Job, table: Table, usual: tuple[str, ...]) -> str:
         ) from None
 
 
-def _best(job: Job, table: Table) -> str:
+def _best(job: ImportJob, table: Table) -> str:
     try:
         return time_column(job, table)
     except InputError:
         return table.columns[0]
 
 
-def note_arrival(job: Job, table: Table, column: str) -> None:
+def note_arrival(job: ImportJob, table: Table, column: str) -> None:
     job.note(f"Each row counts at its {column!r}. --time-column names another column.")
     if table.find(column) and content(table, column) == "day" and job.grid.per_day > 1:
         job.note(f"{column} has no time of day, so a whole day's rows fall into one slot.")

@@ -8,17 +8,16 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from dcenv.importing.job import Job
+from dcenv.importing.job import ImportJob
 from dcenv.importing.time_columns import END, START, bare, words
 from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError
 from dcenv.tables import Table
 from dcenv.tables.cells import BadCell
 from dcenv.tables.hints import zone_named
-from dcenv.tables.times import EUROPEAN_ZONES, FIXED_HOURS, Stamps, offsets_of
+from dcenv.tables.times import EUROPEAN_ZONES, FIXED_HOURS, WINTER_HOURS, Stamps, offsets_of
 
 _AMERICAN = {"e": "New_York", "c": "Chicago", "m": "Denver", "p": "Los_Angeles"}
-_WINTER_HOURS = {"cet": 1, "eet": 2, "wet": 0}
 _LOCAL = re.compile(r"\b(local|lokal\w*|ortszeit|lst|tst|(solar|standard) time|cst|ist|dk)\b")
 _ABOUT_ZONES = re.compile(
     r"time ?zone|zeitzone|all times|hours?[- ]ending|time (reference|standard|base)"
@@ -39,25 +38,25 @@ def stated_zone(table: Table, columns: list[str]) -> str | None:
     if zone is None and (station := next(filter(None, map(_station_zone, table.source.titles)), None)):
         return station
     # In a file with times in two zones, a title does not say which column it means.
-    if zone or is_local(columns) or any(_zone_in(name, given) for name in table.columns[:20]):
+    if zone or _is_local(columns) or any(_zone_in(name, given) for name in table.columns[:20]):
         return zone
     return _zone_above(table.source.titles, given)
 
 
-def is_local(texts: list[str]) -> bool:
+def _is_local(texts: list[str]) -> bool:
     return any(_LOCAL.search(words(text)) for text in texts)
 
 
 def check_zone_known(table: Table, columns: list[str]) -> None:
     titles = [line for row in table.source.titles if _ABOUT_ZONES.search(words(line := " ".join(row)))]
-    if table.source.assumed_utc and is_local(columns + titles):
+    if table.source.assumed_utc and _is_local(columns + titles):
         raise InputError(
             f"{table.source.path}: {'+'.join(columns)} is local time, and has no offsets. Pass --timezone, "
             "such as Europe/Berlin or -07:00."
         )
 
 
-def offset_zone(minutes: float) -> str:
+def _offset_zone(minutes: float) -> str:
     hours, rest = divmod(abs(round(minutes)), 60)
     return f"UTC{'-' if minutes < 0 else '+'}{hours:02}:{rest:02}"
 
@@ -71,7 +70,7 @@ def _zone_in(text: str, given: str | None) -> str | None:
     if european := re.search(r"\b([cew]e)s?t\b(?! [a-z])|\b(ce)s?t\b", text):
         label = f"{european[1] or european[2]}t"
         # CET is written both for the zone and for its winter time all year round.
-        winter = given and zone_named(given) == zone_named(f"+{_WINTER_HOURS[label]}")
+        winter = given and zone_named(given) == zone_named(f"+{WINTER_HOURS[label]}")
         return given if winter and not re.search(r"\b[cew]est\b", text) else EUROPEAN_ZONES[label]
     if american := re.search(
         r"\b([ecmp])(?:pt\b|st ?/ ?\1dt\b|dt ?/ ?\1st\b"
@@ -89,7 +88,9 @@ def _zone_in(text: str, given: str | None) -> str | None:
         for word in re.findall(r"\w{3,4}\b(?! [a-z])", text)
         if word in FIXED_HOURS.keys() - {"utc", "gmt"}
     ]
-    return offset_zone(60 * FIXED_HOURS[labels[0]]) if labels and re.search(rf"\b{labels[0]}", text) else None
+    return (
+        _offset_zone(60 * FIXED_HOURS[labels[0]]) if labels and re.search(rf"\b{labels[0]}", text) else None
+    )
 
 
 def _is_zone(name: str) -> bool:
@@ -115,7 +116,7 @@ def _station_zone(row: list[str]) -> str | None:
     hours, north, east = (float(cell.replace(",", ".")) for cell in cells)
     is_place = abs(north) <= 90 and hours % 0.25 == 0 and abs((hours - east / 15 + 12) % 24 - 12) < 4
     return (
-        offset_zone(60 * hours) if is_place and abs(hours) <= 14 and re.search(r"[^\W\d]", row[1]) else None
+        _offset_zone(60 * hours) if is_place and abs(hours) <= 14 and re.search(r"[^\W\d]", row[1]) else None
     )
 
 
@@ -128,11 +129,11 @@ def _zone_above(titles: list[list[str]], given: str | None) -> str | None:
     }
     about |= {words(row[0]).strip("#: "): row[1] for row in titles if len(list(filter(None, row))) == 2}
     if re.fullmatch(r"[-+]?\d{1,5}(\.\d+)?", cell := about.get("utc offset seconds", "").strip()):
-        return offset_zone(float(cell) / 60)
+        return _offset_zone(float(cell) / 60)
     lines = [" ".join(row)[:300] for row in titles]
     for text in (*(f"{name} {cell}" for name, cell in about.items()), *lines):
         if (found := _OFFSET.search(words(text))) and abs(hours := float(found[1])) <= 14:
-            return offset_zone(math.copysign(60 * abs(hours) + int(found[2] or 0), hours))
+            return _offset_zone(math.copysign(60 * abs(hours) + int(found[2] or 0), hours))
     # A line with a time of day tells when the file was made, in whatever zone that was.
     lines = [line for line in lines if not re.search(r"(?<![-+\d])\d\d?:\d\d", line)]
     zones = {
@@ -235,7 +236,7 @@ def publisher_of(table: Table, times: list[str], values: str, known: Publisher |
     return None
 
 
-def marks_of(job: Job, table: Table, times: list[str], usual: str | None) -> str | None:
+def marks_of(job: ImportJob, table: Table, times: list[str], usual: str | None) -> str | None:
     """`start`, `middle` or `end`, from the option, the columns' names, the title, or what is `usual`."""
     source, given = table.source, job.options.time_marks
     names = words(" ".join(times[-2:]))

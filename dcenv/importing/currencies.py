@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from dcenv.importing.job import Job
+from dcenv.importing.job import ImportJob
 from dcenv.importing.time_columns import words
 
 # By code, the other ways of writing it, in lower case. A sign that several share stands under each.
@@ -60,13 +60,13 @@ def named_in(text: str) -> frozenset[str]:
     return frozenset(code for code in codes if code in text.upper()) or codes
 
 
-def dearest_kwh(job: Job) -> float:
+def dearest_kwh(job: ImportJob) -> float:
     """In the file's money, a price above any that is typical of a kWh."""
     own = named_in(job.spec.currency)
     return (200 if own and own <= _WORTH_LITTLE else 2) / (job.options.exchange_rate or 1)
 
 
-def note_currency(job: Job, texts: Iterable[str]) -> None:
+def note_currency(job: ImportJob, texts: Iterable[str]) -> None:
     """`texts` may name the file's currency, and the first that does counts. So does --unit."""
     stated = next(filter(None, map(named_in, texts)), frozenset())
     given, rate = named_in(job.options.unit or ""), job.options.exchange_rate

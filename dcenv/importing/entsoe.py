@@ -1,20 +1,20 @@
 """Imports exports of the ENTSO-E Transparency Platform: day-ahead prices, and generation by type."""
 
 import re
-from pathlib import Path
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
-from dcenv.importing.columns import chosen, filtered, times_of
+from dcenv.importing.columns import chosen, tables_in, times_of
 from dcenv.importing.currencies import note_currency
 from dcenv.importing.intervals import MINUTE, Intervals, lengths_of, on_slots
-from dcenv.importing.job import Job
+from dcenv.importing.job import ImportJob
 from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError, suggest
 from dcenv.model.names import fold
 from dcenv.scenario.series import counted, listed
-from dcenv.tables import Table, read_table
+from dcenv.tables import Table
 
 _TIME = re.compile(r"^(mtu|date ?time)\b")
 _PRICE = re.compile(r"^(day[- ]ahead )?price\b.*/mwh")
@@ -24,10 +24,9 @@ _OUTPUT_OF_TYPE = re.compile(r"(.*?)[\s-]+actual\s+aggregated", re.IGNORECASE)
 _AREA = re.compile(r"^area$|^areadisplayname$")
 
 
-def prices(job: Job) -> pd.DataFrame:
+def prices(job: ImportJob) -> pd.DataFrame:
     files, currencies = [], set()
-    for path in job.files:
-        table = _read(job, path, _PRICE)
+    for table in _exports(job, _PRICE):
         check_auction(job, table)
         column = chosen(job, table, "column", _PRICE)
         per_mwh = table.numbers(column, allow_missing=True)
@@ -47,14 +46,17 @@ def prices(job: Job) -> pd.DataFrame:
     return on_slots(job, files)
 
 
-def _read(job: Job, path: Path, values: re.Pattern[str]) -> Table:
-    table = filtered(job, read_table(path, [_TIME, values], job.hints(date_order="dmy")))
-    if (area := table.find(_AREA)) and len(areas := sorted(set(table.text(area)) - {""})) > 1:
-        raise InputError(f"{path} holds the areas {listed(areas)}. Choose one: --where '{area}={areas[0]}'.")
-    return table
+def _exports(job: ImportJob, values: re.Pattern[str]) -> Iterator[Table]:
+    for table in tables_in(job, [_TIME, values], "dmy"):
+        if (area := table.find(_AREA)) and len(areas := table.distinct(area)) > 1:
+            raise InputError(
+                f"{table.source.path} holds the areas {listed(areas)}. "
+                f"Choose one: --where '{area}={areas[0]}'."
+            )
+        yield table
 
 
-def check_auction(job: Job, table: Table) -> None:
+def check_auction(job: ImportJob, table: Table) -> None:
     """Some zones have two auctions a day, of which the first is the one that couples Europe's markets."""
     names = set(table.text("sequence")) if table.find("sequence") and table.find(_TIME) else ()
     numbered = sorted(name for name in names if re.search(r"\d", name))
@@ -70,7 +72,7 @@ def check_auction(job: Job, table: Table) -> None:
         )
 
 
-def _intervals(job: Job, table: Table, unused: Array) -> tuple[Array, Array]:
+def _intervals(job: ImportJob, table: Table, unused: Array) -> tuple[Array, Array]:
     """Each row's start and length. A file can change from hours to quarters, as the markets did."""
     column = table.find(_TIME)
     if column is None:
@@ -91,10 +93,9 @@ def _intervals(job: Job, table: Table, unused: Array) -> tuple[Array, Array]:
     return starts, (minutes.astype(np.int64) * MINUTE).astype("timedelta64[us]")
 
 
-def generation(job: Job) -> pd.DataFrame:
+def generation(job: ImportJob) -> pd.DataFrame:
     files = []
-    for path in job.files:
-        table = _read(job, path, re.compile("actual aggregated|production ?type"))
+    for table in _exports(job, re.compile("actual aggregated|production ?type")):
         table, starts, lengths, mix = (_by_row if table.find(_TYPE) else _by_column)(job, table)
         job.note_read(
             table, f"{counted(len(table), 'interval')} of {counted(mix.shape[1], 'production type')}"
@@ -102,7 +103,7 @@ def generation(job: Job) -> pd.DataFrame:
         if (mix < 0).any(axis=None):
             job.note("Negative generation, a plant's own use, was taken as none.")
         mix = mix.clip(lower=0)
-        rates = intensity(job, mix) if job.series_kind == "carbon" else _source_kw(job, mix)
+        rates = _intensity(job, mix) if job.series_kind == "carbon" else _source_kw(job, mix)
         files.append(Intervals(table, starts, lengths, rates))
     return on_slots(job, files)
 
@@ -113,12 +114,12 @@ def _megawatts(table: Table, column: str) -> Array:
     return np.where(not_expected, 0.0, table.numbers(column, allow_missing=True))
 
 
-def _note_idle(job: Job, kinds: list[str]) -> None:
+def _note_idle(job: ImportJob, kinds: list[str]) -> None:
     if kinds:
         job.note(f"Left out {listed(kinds)}, with no output in any row.")
 
 
-def _reported(job: Job, mix: pd.DataFrame) -> pd.DataFrame:
+def _reported(job: ImportJob, mix: pd.DataFrame) -> pd.DataFrame:
     """Without the types that never give power."""
     _note_idle(job, list(mix.columns[~(mix > 0).any()]))
     mix = mix.loc[:, (mix > 0).any()]
@@ -127,13 +128,13 @@ def _reported(job: Job, mix: pd.DataFrame) -> pd.DataFrame:
     return mix
 
 
-def _by_column(job: Job, table: Table) -> tuple[Table, Array, Array, pd.DataFrame]:
+def _by_column(job: ImportJob, table: Table) -> tuple[Table, Array, Array, pd.DataFrame]:
     types = {found[1]: name for name in table.columns if (found := _OUTPUT_OF_TYPE.match(name))}
     mix = _reported(job, pd.DataFrame({kind: _megawatts(table, name) for kind, name in types.items()}))
     return table, *_intervals(job, table, ~(mix > 0).any(axis=1).to_numpy()), mix
 
 
-def _by_row(job: Job, table: Table) -> tuple[Table, Array, Array, pd.DataFrame]:
+def _by_row(job: ImportJob, table: Table) -> tuple[Table, Array, Array, pd.DataFrame]:
     types, output = table.text(table.find(_TYPE) or ""), table.find(_OUTPUT) or "Generation (MW)"
     columns, spans = {}, []
     for kind in dict.fromkeys(types):
@@ -157,7 +158,7 @@ def _by_row(job: Job, table: Table) -> tuple[Table, Array, Array, pd.DataFrame]:
     return kept, first_rows.index.to_numpy(), first_rows["length"].to_numpy(), mix.reindex(first_rows.index)
 
 
-def _source_kw(job: Job, mix: pd.DataFrame) -> Array:
+def _source_kw(job: ImportJob, mix: pd.DataFrame) -> Array:
     source = fold(job.options.source or "")
     types = [kind for kind in mix if fold(kind) == source] or [
         kind for kind in mix if source in fold(kind).split()
@@ -202,7 +203,7 @@ _FACTORS = {
 _STORAGE = ("hydro pumped storage", "energy storage")
 
 
-def intensity(job: Job, megawatts: pd.DataFrame) -> Array:
+def _intensity(job: ImportJob, megawatts: pd.DataFrame) -> Array:
     """kg/kWh by row; NaN where any type's output is unknown, or nothing is generated."""
     usual = _FACTORS[job.options.factors]
     given = {_key(kind): grams for kind, grams in job.options.factor.items()}

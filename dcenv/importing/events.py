@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dcenv.importing.columns import filtered
-from dcenv.importing.job import Job
+from dcenv.importing.job import ImportJob
 from dcenv.importing.time_columns import with_dates
 from dcenv.model import limits
 from dcenv.model.arrays import Array
@@ -21,7 +21,7 @@ _UNLIKELY_SILENCE = 20
 
 
 def log_chunks(
-    job: Job,
+    job: ImportJob,
     path: Path,
     expect: Sequence[Wanted],
     default_header: Sequence[str] = (),
@@ -40,7 +40,7 @@ def log_chunks(
 
 
 class EventCounts:
-    def __init__(self, job: Job, names: list[str]) -> None:
+    def __init__(self, job: ImportJob, names: list[str]) -> None:
         self._job, self._names = job, names
         self._sums: list[pd.DataFrame] = []
         self._spans: dict[object, tuple[np.datetime64, np.datetime64]] = {}
@@ -108,7 +108,7 @@ class EventCounts:
 
 
 class RunningJobs:
-    def __init__(self, job: Job, names: list[str]) -> None:
+    def __init__(self, job: ImportJob, names: list[str]) -> None:
         if job.options.partial_slots != "count":
             raise InputError("--partial-slots does not apply with --spread. Leave it out.")
         self._job, self._names = job, names

@@ -26,7 +26,7 @@ from dcenv.scenario.spec_file import SPEC_NAME, read_fields, read_spec, recipe_f
 from dcenv.tables import read_table, read_text
 from dcenv.tables.writing import staged
 
-TRACES_NAME = "traces.csv"
+_TRACES_NAME = "traces.csv"
 
 
 class PinnedFile(BaseModel):
@@ -80,7 +80,7 @@ class PinnedFile(BaseModel):
         )
 
 
-class Import(BaseModel):
+class RecipeImport(BaseModel):
     """Its other keys are the options of `dcenv import`."""
 
     model_config = ConfigDict(extra="allow")
@@ -101,7 +101,7 @@ class Recipe(BaseModel):
     format: Literal[1]
     scenario: str
     files: dict[str, PinnedFile] = Field(min_length=1)
-    imports: list[Import] = []
+    imports: list[RecipeImport] = []
     first_day: date | None = None
     last_day: date | None = None
     step: Literal["three-regions"] | None = None
@@ -109,8 +109,8 @@ class Recipe(BaseModel):
     @field_validator("scenario")
     @classmethod
     def _names_its_traces(cls, text: str) -> str:
-        if tomllib.loads(text).get("traces") != TRACES_NAME:
-            raise ValueError(f'it must have traces = "{TRACES_NAME}"')
+        if tomllib.loads(text).get("traces") != _TRACES_NAME:
+            raise ValueError(f'it must have traces = "{_TRACES_NAME}"')
         return text
 
     @model_validator(mode="after")
@@ -122,7 +122,7 @@ class Recipe(BaseModel):
                 raise ValueError(f"{one.series} reads {one.file!r}, which is not under [files]")
         return self
 
-    def options(self, one: Import) -> dict[str, Any]:
+    def options(self, one: RecipeImport) -> dict[str, Any]:
         return {"first_day": self.first_day, "last_day": self.last_day} | (one.model_extra or {})
 
 
@@ -159,7 +159,7 @@ _CAUSES = {
 }
 
 
-def download(pinned: list[PinnedFile], base_url: str, cache: Path) -> list[Path]:
+def _download(pinned: list[PinnedFile], base_url: str, cache: Path) -> list[Path]:
     """Each file of `pinned` under `cache`, downloaded unless it is there and intact."""
     pooch.get_logger().setLevel(logging.WARNING)
     try:
@@ -217,7 +217,7 @@ def _cause(error: OSError) -> str:
     return str(error).rstrip(".")
 
 
-def find(pinned: list[PinnedFile], folder: Path) -> list[Path]:
+def _find(pinned: list[PinnedFile], folder: Path) -> list[Path]:
     """Each file of `pinned`, by its name and content, anywhere under `folder`."""
     if not folder.is_dir():
         raise InputError(f"--from {folder} is not a folder.")
@@ -240,7 +240,6 @@ def find(pinned: list[PinnedFile], folder: Path) -> list[Path]:
 
 
 BASE_URL = "https://raw.githubusercontent.com"
-_STEPS = {"three-regions": three_regions.build}
 # The rest of an import's notes advise on options, which a recipe has settled.
 _CHANGES = ("Filled", "Left a gap", "Moved", "Multiplied", "Scaled", "Replaced")
 
@@ -261,22 +260,22 @@ def fetch(
     """
     recipe = read_recipe(name)
     target = Path(Path(name).stem if out is None else out).expanduser()
-    for taken in filter(Path.exists, (target / SPEC_NAME, target / TRACES_NAME)):
+    for taken in filter(Path.exists, (target / SPEC_NAME, target / _TRACES_NAME)):
         raise InputError(
             f"{taken} is already there, and was left as it is. Remove it, or pass another --out."
         )
     pinned = list(recipe.files.values())
     if folder is None:
-        paths = download(pinned, base_url, Path(cache or pooch.os_cache("dcenv")).expanduser())
+        paths = _download(pinned, base_url, Path(cache or pooch.os_cache("dcenv")).expanduser())
     else:
-        paths = find(pinned, Path(folder).expanduser())
+        paths = _find(pinned, Path(folder).expanduser())
     try:
         with staged(target) as scratch:
             spec_path = scratch / SPEC_NAME
             spec_path.write_text(recipe.scenario, "utf-8")
             try:
                 series = (
-                    _STEPS[recipe.step](paths, spec_path)
+                    three_regions.build(paths, spec_path)
                     if recipe.step
                     else _imported(recipe, paths, spec_path)
                 )

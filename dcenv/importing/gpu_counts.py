@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from dcenv.importing import slurm
-from dcenv.importing.columns import blank, cells_matching, chosen, content, named, squashed
-from dcenv.importing.job import Job
+from dcenv.importing.columns import amounts_in, cells_matching, chosen, content, named, squashed
+from dcenv.importing.job import ImportJob
 from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError
 from dcenv.tables import Table
@@ -42,7 +42,7 @@ _NAMES = (
 class GpuCounter:
     """Chooses its columns from a file's first rows, so that every chunk is counted alike."""
 
-    def __init__(self, job: Job, table: Table) -> None:
+    def __init__(self, job: ImportJob, table: Table) -> None:
         self._job = job
         self._numbers: list[str] = []
         self._share: str | None = None
@@ -112,7 +112,7 @@ class GpuCounter:
                 for other in named(table, slurm.ALLOCATED[1]):
                     gpus = np.where(gpus > 0, gpus, self._listed(table, other))
         else:
-            gpus = _amounts(table, self.column)
+            gpus = amounts_in(table, self.column)
             if not self._as_given:
                 gpus = self._shared(table, gpus / _divisor(self.column)) * self._mig_shares(table)
         for factor in self._factors:
@@ -122,13 +122,13 @@ class GpuCounter:
             applies = (gpus > 0) & ~cells_matching(table, self.column, "per_job:.*")
             holders = table.select(applies)
             holders.numbers(factor)  # refuses an empty cell, which would silently drop the job
-            gpus[applies] *= _amounts(holders, factor)
+            gpus[applies] *= amounts_in(holders, factor)
         return gpus
 
     def _shared(self, table: Table, gpus: Array) -> Array:
         if self._share is None:
             return gpus
-        share = _amounts(table, self._share) / _divisor(self._share)
+        share = amounts_in(table, self._share) / _divisor(self._share)
         if (over := (share > 1) & (gpus > 0) & (np.ceil(share) != gpus)).any():
             raise table.error(
                 int(over.argmax()),
@@ -179,11 +179,3 @@ def _divisor(column: str) -> int:
 def _is_list(table: Table, column: str) -> bool:
     lists = named(table, *slurm.ALLOCATED, *slurm.REQUESTED)
     return column in lists or bool(cells_matching(table, column, r".*(=|gpu:).*").any())
-
-
-def _amounts(table: Table, column: str) -> Array:
-    filled, amounts = ~blank(table, column), np.zeros(len(table))
-    amounts[filled] = np.nan_to_num(table.select(filled).numbers(column, allow_missing=True))
-    if (amounts < 0).any():
-        raise table.error(int((amounts < 0).argmax()), f"{column} is negative. Correct it.")
-    return amounts

@@ -11,7 +11,7 @@ from dcenv.importing import slurm
 from dcenv.importing.columns import cells_matching, chosen
 from dcenv.importing.events import EventCounts, RunningJobs, log_chunks
 from dcenv.importing.gpu_counts import GpuCounter
-from dcenv.importing.job import Job
+from dcenv.importing.job import ImportJob
 from dcenv.importing.run_times import RunTimes
 from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError
@@ -28,7 +28,7 @@ _LONG_HOURS = 4
 _LONG_SHARE = 0.25
 
 
-def gpu_hours(job: Job) -> pd.DataFrame:
+def gpu_hours(job: ImportJob) -> pd.DataFrame:
     """`--as training:NAME` takes every job; `--as training` sorts them by their class column."""
     one = job.catalog.resolve(job.target)
     if one is None and (job.target != "training" or not job.spec.training):
@@ -64,7 +64,7 @@ def _reasons(left_out: Counter[str]) -> str:
 
 
 class _JobLog:
-    def __init__(self, job: Job, names: list[str], by_class: bool) -> None:
+    def __init__(self, job: ImportJob, names: list[str], by_class: bool) -> None:
         self._job, self._by_class, self._records = job, by_class, slurm.SacctRows()
         self.names, self.tally = names, EventCounts(job, names)
         self.running = RunningJobs(job, names) if job.options.spread else None
@@ -132,7 +132,7 @@ class _JobLog:
                 self.running.add(arrivals[kept[known]], classes[kept], gpus[kept], hours[kept])
 
 
-def _classes(job: Job, table: Table, names: list[str]) -> Array:
+def _classes(job: ImportJob, table: Table, names: list[str]) -> Array:
     """Each job's position among `names`; -1 where --map drops it."""
     column = chosen(job, table, "class_column", _CLASS)
     which, labels = pd.factorize(table.text(column))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from dcenv.importing.job import Job
+from dcenv.importing.job import ImportJob
 from dcenv.importing.time_columns import is_date, words
 from dcenv.model import limits
 from dcenv.model.arrays import Array
@@ -27,7 +27,7 @@ class Intervals(NamedTuple):
     rates: Array
 
 
-def on_slots(job: Job, files: list[Intervals]) -> pd.DataFrame:
+def on_slots(job: ImportJob, files: list[Intervals]) -> pd.DataFrame:
     """The mean rate in each slot, by slot number. A slot that the rows do not cover whole is NaN."""
     starts, lengths, rates = _in_order(job, files)
     grid = job.grid
@@ -47,7 +47,7 @@ def on_slots(job: Job, files: list[Intervals]) -> pd.DataFrame:
     return pd.DataFrame({job.target: np.where(covered, means, np.nan)}, first[0] + np.arange(count))
 
 
-def _in_order(job: Job, files: list[Intervals]) -> tuple[Array, Array, Array]:
+def _in_order(job: ImportJob, files: list[Intervals]) -> tuple[Array, Array, Array]:
     """Rows with values, oldest first. Of rows that repeat each other, one is kept."""
     starts, lengths, rates = (np.concatenate([file[field] for file in files]) for field in (1, 2, 3))
     rows = np.flatnonzero(~np.isnan(rates))
@@ -69,7 +69,7 @@ def _in_order(job: Job, files: list[Intervals]) -> tuple[Array, Array, Array]:
             "--where COLUMN=VALUE. If another column has the time of day, pass --time-column DATE+HOUR. "
             "Otherwise remove the duplicate."
         )
-        if table is other_table and (choice := label_that_differs(table, row, slice(other, other + 1))):
+        if table is other_table and (choice := _label_that_differs(table, row, slice(other, other + 1))):
             advice = advice.replace("--where COLUMN=VALUE", choice)
         raise InputError(
             f"{_place(files, after[at])}: {stamp(starts[after[at]])} UTC already has another value, from "
@@ -86,7 +86,7 @@ def _in_order(job: Job, files: list[Intervals]) -> tuple[Array, Array, Array]:
     return starts[rows], lengths[rows], rates[rows]
 
 
-def label_that_differs(table: Table, row: int, others: slice) -> str | None:
+def _label_that_differs(table: Table, row: int, others: slice) -> str | None:
     """The option that keeps a row and leaves out some of the others, by a column of words."""
     for name, cells in zip(table.columns[:200], table.cells, strict=False):
         label = str(cells[row].as_py())
@@ -110,7 +110,7 @@ def _place(files: list[Intervals], row: int) -> str:
     return table.source.place(table.lines[row])
 
 
-def _note_steps(job: Job, lengths: Array) -> None:
+def _note_steps(job: ImportJob, lengths: Array) -> None:
     amounts = job.series_kind == "training"
     distinct = np.unique(lengths)
     for length in distinct if len(distinct) <= 3 else ():
@@ -127,7 +127,9 @@ _USUAL_S = np.array([5, 10, 15, 20, 30, 60, 120, 300, 600, 900, 1800, 3600])
 _JITTER = 0.05  # of a step
 
 
-def lengths_of(job: Job, table: Table, times: Array, ends: bool = False, may_hold: bool = False) -> Array:
+def lengths_of(
+    job: ImportJob, table: Table, times: Array, ends: bool = False, may_hold: bool = False
+) -> Array:
     """Each row's length. A file may skip rows, and change its step if several rows in a row show it.
 
     Where rows keep no step and `may_hold`, --fill previous gives NaT: each lasts until the next.
@@ -180,7 +182,7 @@ def _steps(gaps: Array) -> Array:
     return np.where(gaps % before == NONE, before, after)
 
 
-def steadied(job: Job, times: Array) -> Array:
+def steadied(job: ImportJob, times: Array) -> Array:
     """Samples that a monitor took a moment early or late, at the times when they were due."""
     distinct = np.unique(times[~np.isnat(times)])
     if len(distinct) < 3:
@@ -202,7 +204,7 @@ _NAMES_A_SERIES = re.compile(r"entity|sensor|device|metric|series|topic|target|m
 _SKIPPED_SHARE = 0.2
 
 
-def held(job: Job, rows: Intervals) -> Intervals:
+def held(job: ImportJob, rows: Intervals) -> Intervals:
     """With --fill previous, each row lasts until the next. Rows on a steady step are returned as they are."""
     table, starts, lengths, rates = rows
     distinct, first = np.unique(starts, return_index=True)
@@ -233,8 +235,8 @@ def _check_one_series(rows: Intervals) -> None:
     """Two sensors' rows seldom share a time, so nothing else would show that they were mixed."""
     table, steps = rows.table, np.diff(rows.starts).astype(np.int64)
     named = table.only([name for name in table.columns if _NAMES_A_SERIES.search(words(name))])
-    advice = label_that_differs(named, 0, slice(None))
+    advice = _label_that_differs(named, 0, slice(None))
     if (steps < 0).any() and (steps > 0).any():
-        advice = advice or label_that_differs(table, 0, slice(None))
+        advice = advice or _label_that_differs(table, 0, slice(None))
     if advice:
         raise InputError(f"{table.source.path} holds several series. Choose one, as in {advice}.")

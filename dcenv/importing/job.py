@@ -12,7 +12,7 @@ from dcenv.tables import Hints, Table
 
 
 @dataclass
-class Job:
+class ImportJob:
     spec: Spec
     files: list[Path]
     target: str

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dcenv.importing import entsoe, gpu_jobs, requests, time_series
-from dcenv.importing.job import Job
+from dcenv.importing.job import ImportJob
 from dcenv.importing.options import ImportOptions, ServingOptions
 from dcenv.importing.services import with_tokens
 from dcenv.model import limits
@@ -20,14 +20,14 @@ from dcenv.model.options import flag
 from dcenv.model.series import KINDS
 from dcenv.model.spec import Spec
 from dcenv.scenario.series import Catalog, counted, kind_of, listed, odd_unit, runs, stamp
-from dcenv.scenario.spec_file import Findings, builtin_files, locate, read_spec, validated
+from dcenv.scenario.spec_file import Findings, builtin_files, locate, read_spec
 from dcenv.scenario.traces_file import read_recording, write_traces
 from dcenv.tables import read_text
 from dcenv.tables.writing import refuse_overwrite, replacing
 
 
 class Importer(NamedTuple):
-    read: Callable[[Job], pd.DataFrame]
+    read: Callable[[ImportJob], pd.DataFrame]
     series: str
     """The kinds of series that it can fill."""
     options: str
@@ -76,10 +76,10 @@ def import_series(
     if kind not in IMPORTERS:
         raise InputError(f"Unknown kind of file {kind!r}. {suggest(kind, [*IMPORTERS, BENCHMARK])}")
     paths, spec_path = named_once(files), editable(into)
-    job = Job(read_spec(spec_path), paths, series, ImportOptions.parse(options))
+    job = ImportJob(read_spec(spec_path), paths, series, ImportOptions.parse(options))
     traces_path = _traces_path(spec_path, job)
     _check_request(kind, job)
-    new = finished(job, IMPORTERS[kind].read(job))
+    new = _finished(job, IMPORTERS[kind].read(job))
     _store(job, spec_path, traces_path, new)
     new = new.set_axis(pd.DatetimeIndex(job.grid.start_of(new.index.to_numpy()), tz="UTC", name="time"))
     new.attrs["notes"] = job.notes
@@ -99,7 +99,7 @@ def editable(scenario: str | Path) -> Path:
     return path
 
 
-def _traces_path(spec_path: Path, job: Job) -> Path:
+def _traces_path(spec_path: Path, job: ImportJob) -> Path:
     if job.spec.traces is None:
         raise InputError(f'{spec_path} names no traces to import into. Add traces = "traces.csv" at its top.')
     path = spec_path.parent / job.spec.traces
@@ -110,7 +110,7 @@ def _traces_path(spec_path: Path, job: Job) -> Path:
     return path.resolve() if path.is_symlink() else path
 
 
-def _check_request(name: str, job: Job) -> None:
+def _check_request(name: str, job: ImportJob) -> None:
     kind, (start, colon, rest) = IMPORTERS[name], job.target.partition(":")
     job.target = job.catalog.resolve(job.target) or f"{start.strip().lower()}{colon}{rest.strip()}"
     if job.series_kind not in kind.series.split():
@@ -125,7 +125,7 @@ def _check_request(name: str, job: Job) -> None:
             raise InputError(f"{flag(option)} applies only to a {_FOR_SERIES[option]} series. Leave it out.")
 
 
-def _store(job: Job, spec_path: Path, path: Path, new: pd.DataFrame) -> None:
+def _store(job: ImportJob, spec_path: Path, path: Path, new: pd.DataFrame) -> None:
     spec_text = read_text(spec_path) + job.new_keys
     spec = extended(spec_path, spec_text) if job.new_keys else job.spec
     if job.lengths:
@@ -164,20 +164,16 @@ def _signature(path: Path) -> tuple[int, int] | None:
 
 
 def extended(spec_path: Path, text: str) -> Spec:
-    findings = Findings()
     try:
-        spec = validated(tomllib.loads(text), spec_path, findings)
+        return read_spec(spec_path, tomllib.loads(text))
     except tomllib.TOMLDecodeError:
         raise InputError(
             f"{spec_path} must list its services as [[inference]] tables, and what is modelled as "
             "[[modelled]] tables, to take more."
         ) from None
-    findings.raise_first()
-    assert spec is not None
-    return spec
 
 
-def _existing(job: Job, path: Path, spec: Spec) -> pd.DataFrame:
+def _existing(job: ImportJob, path: Path, spec: Spec) -> pd.DataFrame:
     if not path.exists() or not path.stat().st_size:
         return pd.DataFrame(index=pd.Index([], dtype=np.int64))
     findings = Findings()
@@ -188,7 +184,7 @@ def _existing(job: Job, path: Path, spec: Spec) -> pd.DataFrame:
     return pd.DataFrame(recording.series | recording.remarks, recording.slots).dropna(how="all")
 
 
-def _merged(job: Job, old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
+def _merged(job: ImportJob, old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
     slots = old.index.union(new.index)
     limits.check_extent("The traces", int(slots[-1] - slots[0]) + 1, len(old.columns.union(new.columns)))
     if len(old) and (new.index[0] > old.index[-1] + 1 or new.index[-1] < old.index[0] - 1):
@@ -213,7 +209,7 @@ _GAPS_LISTED = 3
 _ZERO_HOURS = 20  # longer than a market stays at exactly zero
 
 
-def finished(job: Job, rates: pd.DataFrame) -> pd.DataFrame:
+def _finished(job: ImportJob, rates: pd.DataFrame) -> pd.DataFrame:
     """`rates` by slot number, in the traces' units and from their first value to their last."""
     options, grid = job.options, job.grid
     if options.shift_days:
@@ -254,7 +250,7 @@ def finished(job: Job, rates: pd.DataFrame) -> pd.DataFrame:
     return values.round(12) + 0.0
 
 
-def _trimmed(job: Job, rates: pd.DataFrame) -> pd.DataFrame:
+def _trimmed(job: ImportJob, rates: pd.DataFrame) -> pd.DataFrame:
     if rates.first_valid_index() is None:
         raise InputError(
             f"{job.files[0]} covers no whole slot of {job.spec.slot_minutes} minutes"
@@ -271,7 +267,7 @@ def _filled(rates: pd.DataFrame, method: str | None) -> pd.DataFrame:
     return rates.fillna(0.0) if method == "zero" else rates
 
 
-def _note_gaps(job: Job, rates: pd.DataFrame) -> None:
+def _note_gaps(job: ImportJob, rates: pd.DataFrame) -> None:
     missing = rates.isna().any(axis=1).to_numpy()
     if gaps := runs(missing):
         places = [f"{length} from {stamp(job.grid.start_of(rates.index[start]))}" for start, length in gaps]
@@ -280,7 +276,7 @@ def _note_gaps(job: Job, rates: pd.DataFrame) -> None:
         job.note(f"Filled ({fill}) {where}." if fill else f"Left a gap at {where}. --fill fills gaps.")
 
 
-def _note_zeros(job: Job, rates: pd.DataFrame) -> None:
+def _note_zeros(job: ImportJob, rates: pd.DataFrame) -> None:
     places = [
         f"{length * job.grid.hours:g} hours from {stamp(job.grid.start_of(rates.index[start]))} UTC"
         for start, length in runs((rates == 0).all(axis=1).to_numpy())
@@ -293,7 +289,7 @@ def _note_zeros(job: Job, rates: pd.DataFrame) -> None:
         )
 
 
-def _without_negatives(job: Job, rates: pd.DataFrame) -> pd.DataFrame:
+def _without_negatives(job: ImportJob, rates: pd.DataFrame) -> pd.DataFrame:
     least = KINDS[job.series_kind].least
     if not (negative := (rates < least).any(axis=1)).any():
         return rates
@@ -306,7 +302,7 @@ def _without_negatives(job: Job, rates: pd.DataFrame) -> pd.DataFrame:
     return rates.clip(lower=0)
 
 
-def _scaled(job: Job, rates: pd.DataFrame) -> pd.DataFrame:
+def _scaled(job: ImportJob, rates: pd.DataFrame) -> pd.DataFrame:
     options, factor = job.options, 1.0
     if options.peak_kw:
         peak = rates.max(axis=None)

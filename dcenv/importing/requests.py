@@ -10,20 +10,19 @@ from dcenv.importing.columns import (
     END,
     START,
     TIMESTAMP,
+    amounts_in,
     arrival_column,
     blank,
     cells_matching,
     chosen,
     content,
-    counted_times,
-    is_counted,
     named,
     note_arrival,
     times_of,
 )
 from dcenv.importing.events import EventCounts, log_chunks
 from dcenv.importing.intervals import MINUTE
-from dcenv.importing.job import Job
+from dcenv.importing.job import ImportJob
 from dcenv.importing.options import Cuts
 from dcenv.importing.services import LengthSample, service_toml
 from dcenv.model.arrays import Array
@@ -53,7 +52,7 @@ def _tokens(table: Table, column: str) -> Array:
     return tokens.astype(np.int64)
 
 
-def request_rates(job: Job) -> pd.DataFrame:
+def request_rates(job: ImportJob) -> pd.DataFrame:
     """All requests as one service, if the scenario has one of that name, else as its nine classes."""
     if (whole := job.catalog.resolve(job.target)) and not job.options.add_services:
         tally, sample = EventCounts(job, [whole]), LengthSample()
@@ -88,7 +87,7 @@ def request_rates(job: Job) -> pd.DataFrame:
     return rates
 
 
-def _keep_lengths(job: Job, samples: dict[str, LengthSample]) -> None:
+def _keep_lengths(job: ImportJob, samples: dict[str, LengthSample]) -> None:
     for series, sample in samples.items():
         if tokens := sample.tokens():
             job.lengths[series.partition(":")[2]] = tokens
@@ -96,7 +95,7 @@ def _keep_lengths(job: Job, samples: dict[str, LengthSample]) -> None:
             job.note(f"Gave {series} the log's lengths: on average {prompt:,.0f} in and {output:,.0f} out.")
 
 
-def _chunks(job: Job) -> Iterator[tuple[Table, str]]:
+def _chunks(job: ImportJob) -> Iterator[tuple[Table, str]]:
     """Each with its column of times."""
     expect: list[Wanted] = [*filter(None, (job.options.time_column, job.options.input_column)), *_HEADER]
     for path in job.files:
@@ -115,14 +114,11 @@ def _count_column(table: Table) -> str | None:
     )
 
 
-def _counts(job: Job, table: Table, arrivals: Array) -> Array:
+def _counts(job: ImportJob, table: Table, arrivals: Array) -> Array:
     if (column := _count_column(table)) is None:
         _check_not_periods(job, table, arrivals)
         return np.ones(len(table))
-    filled, counts = ~blank(table, column), np.zeros(len(table))
-    counts[filled] = table.select(filled).numbers(column)
-    if (counts < 0).any():
-        raise table.error(int((counts < 0).argmax()), f"{column} is negative. Correct it.")
+    counts = amounts_in(table, column, allow_missing=False)
     gaps, length = np.diff(np.unique(arrivals)), _period(job, table, arrivals)
     # Periods are evenly spaced but for the ones that are missing, and for a change of the clocks.
     if length is None and len(gaps) and not (gaps % (15 * MINUTE)).any():
@@ -138,7 +134,7 @@ def _counts(job: Job, table: Table, arrivals: Array) -> Array:
     return counts
 
 
-def _period(job: Job, table: Table, arrivals: Array) -> np.timedelta64 | None:
+def _period(job: ImportJob, table: Table, arrivals: Array) -> np.timedelta64 | None:
     """How long each row is, if all end the same whole minutes after they start."""
     ends = [
         name
@@ -151,7 +147,7 @@ def _period(job: Job, table: Table, arrivals: Array) -> np.timedelta64 | None:
     return lengths[0] if len(lengths) == 1 and lengths[0] >= MINUTE else None
 
 
-def _check_not_periods(job: Job, table: Table, arrivals: Array) -> None:
+def _check_not_periods(job: ImportJob, table: Table, arrivals: Array) -> None:
     """Requests do not all arrive on the minute, or evenly. A report's periods do, and each is many."""
     on_the_minute = (arrivals.astype("datetime64[m]") == arrivals).all()
     even = len(table) > 2 and len(np.unique(np.diff(arrivals))) == 1
@@ -177,13 +173,11 @@ def _check_not_periods(job: Job, table: Table, arrivals: Array) -> None:
         )
 
 
-def _arrivals(job: Job, table: Table, column: str) -> Array:
-    if table.find("Request tokens") and is_counted(job, table, column):  # BurstGPT
-        return counted_times(job, table, column, job.options.time_unit or "s")
-    return times_of(job, table, column)
+def _arrivals(job: ImportJob, table: Table, column: str) -> Array:
+    return times_of(job, table, column, usual_unit="s" if table.find("Request tokens") else None)  # BurstGPT
 
 
-def _class_names(job: Job) -> list[str]:
+def _class_names(job: ImportJob) -> list[str]:
     if not job.target.partition(":")[2]:
         raise job.unknown(job.target)
     wanted = [f"{job.target}-{size}" for size in CLASSES]
@@ -198,7 +192,7 @@ def _class_names(job: Job) -> list[str]:
     return [job.catalog.resolve(name) or name for name in wanted]
 
 
-def _lengths(job: Job, table: Table) -> tuple[Array, Array]:
+def _lengths(job: ImportJob, table: Table) -> tuple[Array, Array]:
     if (count := _count_column(table)) and (table.numbers(count, allow_missing=True) != 1).any():
         raise InputError(
             f"{table.source.path}: a row sums up {count} requests, whose own lengths it does not give. "
@@ -209,7 +203,7 @@ def _lengths(job: Job, table: Table) -> tuple[Array, Array]:
     return _tokens(table, inputs), _tokens(table, outputs)
 
 
-def _cuts(job: Job) -> tuple[Cuts, Cuts]:
+def _cuts(job: ImportJob) -> tuple[Cuts, Cuts]:
     """The longest short and medium inputs and outputs. Unless given, they take a pass through the log."""
     inputs, outputs = job.options.input_cuts, job.options.output_cuts
     counts = [pd.Series(dtype=float)] * 2
@@ -229,7 +223,7 @@ def _percentiles(counts: pd.Series) -> Cuts:
     return short, medium
 
 
-def _add_services(job: Job, names: list[str], mean_tokens: Array, longest: Array) -> None:
+def _add_services(job: ImportJob, names: list[str], mean_tokens: Array, longest: Array) -> None:
     for name, (inputs, outputs), most in zip(names, mean_tokens.T, longest, strict=True):
         if job.catalog.resolve(name) is None:
             job.new_keys += service_toml(name.partition(":")[2], inputs, outputs, int(most))

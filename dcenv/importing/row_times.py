@@ -8,11 +8,11 @@ import pandas as pd
 from dcenv.importing.columns import is_counted, joined, times_of
 from dcenv.importing.conventions import Publisher, check_zone_known, marks_of, stated_zone, with_zone_column
 from dcenv.importing.intervals import HOUR, MINUTE, NONE, lengths_of, steadied
-from dcenv.importing.job import Job
+from dcenv.importing.job import ImportJob
 from dcenv.importing.time_columns import END, PERIOD, START, bare, is_date, is_minute, parts_of, words
 from dcenv.model.arrays import Array
 from dcenv.scenario.series import listed
-from dcenv.tables import Table, table_of
+from dcenv.tables import Table
 from dcenv.tables.times import Stamps, offset_minutes
 
 _DAY = 24 * HOUR
@@ -24,7 +24,7 @@ _RANGE = r"^(?P<start>.*?\d)\s*[-–]\s*(?P<end>\d\d?(?::\d\d){0,2})$"
 
 
 def row_times(
-    job: Job, table: Table, column: str, zone: str | None, publisher: Publisher | None, unused: Array
+    job: ImportJob, table: Table, column: str, zone: str | None, publisher: Publisher | None, unused: Array
 ) -> tuple[Array, Array]:
     """Each row's start in UTC, and its length. `zone` is what the kind of file says."""
     parts = parts_of(table, column)
@@ -55,7 +55,7 @@ def row_times(
     return _placed(job, times, lengths, marks, offsets, bool(sampled))
 
 
-def _in_one_year(job: Job, table: Table, stamps: Stamps) -> Stamps:
+def _in_one_year(job: ImportJob, table: Table, stamps: Stamps) -> Stamps:
     """A typical year takes each of its months from another year."""
     within = stamps.wall - stamps.ends * np.timedelta64(1, "us")
     months = within.astype("datetime64[M]")
@@ -86,10 +86,10 @@ def _readings(
         repeated |= clock.str.extract(_PASS)[1].str.lower().isin(["b", "*", "x"]).to_numpy()
         clock = clock.str.replace(_PASS, r"\1", regex=True).str.replace(r"(?i)^he? ?", "", regex=True)
     if days is not None and clock.str.fullmatch(r"\d{1,3}").all() and not _is_hhmm(clock):
-        midnights = table_of(table.source, {column: days.tolist()}, table.lines).stamps(column)
+        midnights = table.rewritten(column, days).stamps(column)
         numbers = clock.to_numpy().astype(np.int64)
-        stamps, lengths = numbered(table, rest, midnights._replace(repeated=repeated), numbers, marks, zone)
-        return table_of(table.source, {column: (days + " " + clock).tolist()}, table.lines), stamps, lengths
+        stamps, lengths = _numbered(table, rest, midnights._replace(repeated=repeated), numbers, marks, zone)
+        return table.rewritten(column, days + " " + clock), stamps, lengths
     until = None
     if days is not None:
         if _is_hhmm(clock):
@@ -101,12 +101,12 @@ def _readings(
         clock = days + " " + clock
     elif clock.str.match(_ISO_INTERVAL).all():
         intervals = clock.str.extract(_ISO_INTERVAL)
-        cells = table_of(table.source, {column: intervals[0].tolist()}, table.lines)
+        cells = table.rewritten(column, intervals[0])
         stamps = cells.stamps(column)
         return cells, stamps, _iso_lengths(table, parts, stamps, intervals[1])
     elif clock.str.contains(r"\d:\d\d.* [-–] .*\d:\d\d").all():
         until = clock.str.replace(r"^.* [-–] ", "", regex=True)
-    cells = table_of(table.source, {column: clock.tolist()}, table.lines)
+    cells = table.rewritten(column, clock)
     stamps = cells.stamps(column)._replace(repeated=repeated)
     stated = _stated_lengths(table, parts, stamps, until) if marks != "end" or until is not None else None
     if marks is None and stated is None:
@@ -151,7 +151,7 @@ def _iso_lengths(table: Table, parts: list[str], stamps: Stamps, until: pd.Serie
         return (seconds * 1e6).astype("timedelta64[us]")
     if not is_date(until[0]):
         return _stated_lengths(table, parts, stamps, until)
-    ends = table_of(table.source, {parts[0]: until.tolist()}, table.lines).stamps(parts[0])
+    ends = table.rewritten(parts[0], until).stamps(parts[0])
     moved = np.nan_to_num(ends.offset_minutes - stamps.offset_minutes).astype("timedelta64[m]")
     return _rounded_up(ends.wall - stamps.wall - moved)
 
@@ -162,7 +162,7 @@ def _rounded_up(lengths: Array) -> Array:
     return np.where(short <= MINUTE, lengths + short, lengths)
 
 
-def _lengths(job: Job, table: Table, stamps: Stamps, times: Array, stated: Array | None) -> Array:
+def _lengths(job: ImportJob, table: Table, stamps: Stamps, times: Array, stated: Array | None) -> Array:
     if stated is None:
         return lengths_of(job, table, times, stamps.ends, may_hold=True)
     if stamps.ends:
@@ -184,7 +184,7 @@ def _lengths(job: Job, table: Table, stamps: Stamps, times: Array, stated: Array
     )
 
 
-def _doubt_marks(job: Job, wall: Array, lengths: Array) -> None:
+def _doubt_marks(job: ImportJob, wall: Array, lengths: Array) -> None:
     first, last = (when - when.astype("datetime64[D]") for when in (wall.min(), wall.max()))
     if first == lengths[wall.argmin()] and last == NONE:
         job.note(
@@ -194,7 +194,7 @@ def _doubt_marks(job: Job, wall: Array, lengths: Array) -> None:
 
 
 def _placed(
-    job: Job,
+    job: ImportJob,
     times: Array,
     lengths: Array,
     marks: str | None,
@@ -230,7 +230,7 @@ def _placed(
 _DAY_MINUTES = 1440
 
 
-def numbered(
+def _numbered(
     table: Table, columns: list[str], days: Stamps, numbers: Array, marks: str | None, zone: str | None
 ) -> tuple[Stamps, Array]:
     """Each row's time and length. `columns` are those of the `numbers`, and of any parts of an hour."""

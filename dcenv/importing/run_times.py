@@ -8,14 +8,13 @@ import pandas as pd
 from dcenv.importing.columns import (
     END,
     NOT_YET,
+    SECONDS,
     START,
     TIMESTAMP,
     arrival_column,
     blank,
     cells_matching,
     content,
-    counted_times,
-    is_counted,
     moment_column,
     named,
     not_found,
@@ -24,27 +23,27 @@ from dcenv.importing.columns import (
     times_of,
 )
 from dcenv.importing.intervals import HOUR
-from dcenv.importing.job import Job
+from dcenv.importing.job import ImportJob
 from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError
 from dcenv.tables import Table
 from dcenv.tables.hints import zone_named
 
 _UNITS = {
-    "ms": ("ms|msecs?|millis|milliseconds?", 1e-3),
-    "s": (r"second\(s\)|s|secs?|seconds?", 1.0),
-    "min": ("m|mins?|minutes?", 60.0),
-    "h": ("h|hrs?|hours?", 3600.0),
-    "d": ("d|days?", 86400.0),
+    "ms": "ms|msecs?|millis|milliseconds?",
+    "s": r"second\(s\)|s|secs?|seconds?",
+    "min": "m|mins?|minutes?",
+    "h": "h|hrs?|hours?",
+    "d": "d|days?",
 }
-UNIT_WORDS = "|".join(words for words, _ in _UNITS.values())
+_UNIT_WORDS = "|".join(_UNITS.values())
 _CLOCK = re.compile(r"(?:(\d+)(?:-|:| days?,? ))?(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)")
 _TWO_FIELDS = re.compile(r"(\d+):([0-5]\d(?:\.\d+)?)")
-_AMOUNT = re.compile(rf"(\d+(?:\.\d+)?) ?({UNIT_WORDS})(?![a-z]) ?")
+_AMOUNT = re.compile(rf"(\d+(?:\.\d+)?) ?({_UNIT_WORDS})(?![a-z]) ?")
 _WRITTEN = r".*\d:\d.*|(pt?)?\d[\d.]* ?[dhms].*"
 
 
-def unit_in_name(column: str) -> str | None:
+def _unit_in_name(column: str) -> str | None:
     if squashed(column) == "elapsedraw":  # Slurm's
         return "s"
     words = re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", column).lower())
@@ -52,16 +51,16 @@ def unit_in_name(column: str) -> str | None:
 
 
 def _unit(word: str) -> str | None:
-    return next((unit for unit, (words, _) in _UNITS.items() if re.fullmatch(words, word)), None)
+    return next((unit for unit, words in _UNITS.items() if re.fullmatch(words, word)), None)
 
 
-def states_unit(table: Table, column: str) -> bool:
-    return bool(unit_in_name(column) or cells_matching(table, column, _WRITTEN).any())
+def _states_unit(table: Table, column: str) -> bool:
+    return bool(_unit_in_name(column) or cells_matching(table, column, _WRITTEN).any())
 
 
-def hours_of(job: Job, table: Table, column: str, usual_unit: str | None = None) -> Array:
+def _hours_of(job: ImportJob, table: Table, column: str, usual_unit: str | None = None) -> Array:
     """`usual_unit` is that of a kind of log. Of a duration such as 12:30, the unit is the first field's."""
-    unit = job.options.duration_unit or unit_in_name(column) or usual_unit
+    unit = job.options.duration_unit or _unit_in_name(column) or usual_unit
     if cells_matching(table, column, _WRITTEN).any():
         which, distinct = pd.factorize(table.text(column))
         seconds = np.array([_seconds(cell.lower(), unit) for cell in distinct])[which]
@@ -80,21 +79,21 @@ def hours_of(job: Job, table: Table, column: str, usual_unit: str | None = None)
             f"{table.source.path}: {column} names no unit. Pass --duration-unit ms, s, min or h."
         )
     job.note(f"{column} is in {unit}.")
-    return amounts * _UNITS[unit][1] / 3600
+    return amounts * SECONDS[unit] / 3600
 
 
 def _seconds(cell: str, unit: str | None) -> float:
     if clock := _CLOCK.fullmatch(cell):
         return float(np.dot([float(field or 0) for field in clock.groups()], [86400, 3600, 60, 1]))
     if (clock := _TWO_FIELDS.fullmatch(cell)) and unit in ("min", "h"):
-        return (float(clock[1]) + float(clock[2]) / 60) * _UNITS[unit][1]
+        return (float(clock[1]) + float(clock[2]) / 60) * SECONDS[unit]
     cell = re.sub(r"^p(\d+d)?t", r"\1", cell)  # ISO 8601's PT2H30M
     if cell != "0" and _AMOUNT.sub("", cell):
         return np.nan
-    return sum(float(amount) * _UNITS[_unit(word) or "s"][1] for amount, word in _AMOUNT.findall(cell))
+    return sum(float(amount) * SECONDS[_unit(word) or "s"] for amount, word in _AMOUNT.findall(cell))
 
 
-_UNIT = f"(in)?({UNIT_WORDS})?"
+_UNIT = f"(in)?({_UNIT_WORDS})?"
 # A bare "walltime" is as often the limit that a job asked for.
 _RAN = (
     "elapsedraw",
@@ -112,10 +111,10 @@ _SECOND = 1 / 3600
 class RunTimes:
     """Chooses its columns from a file's first rows, so that every chunk is read alike."""
 
-    def __init__(self, job: Job, table: Table, is_slurm: bool) -> None:
+    def __init__(self, job: ImportJob, table: Table, is_slurm: bool) -> None:
         options = job.options
         self._job, self._is_slurm = job, is_slurm
-        self._is_pai = all(map(table.find, ("inst_num", "plan_gpu")))
+        self._usual_unit = "s" if all(map(table.find, ("inst_num", "plan_gpu"))) else None  # Alibaba's
         self.arrival = arrival_column(job, table, (*START, TIMESTAMP))
         dated = options.start is None and content(table, self.arrival.partition("+")[0]) != "number"
         self.start = _given(table, options.start_column) or moment_column(table, START, dated)
@@ -139,7 +138,7 @@ class RunTimes:
         if options.duration_column:
             return table.require(options.duration_column)
         if self.start and self.end and not options.duration_unit:
-            found = [column for column in found if states_unit(table, column)]
+            found = [column for column in found if _states_unit(table, column)]
         return next(iter(found), None)
 
     def _described(self) -> str:
@@ -178,9 +177,7 @@ class RunTimes:
         return cells_matching(table, self._state, states) if self._state else np.zeros(len(table), bool)
 
     def times(self, table: Table, column: str) -> Array:
-        if self._is_pai and is_counted(self._job, table, column):
-            return counted_times(self._job, table, column, self._job.options.time_unit or "s")
-        return times_of(self._job, table, column)
+        return times_of(self._job, table, column, usual_unit=self._usual_unit)
 
     def hours(self, table: Table) -> Array:
         """For jobs that started and finished."""
@@ -196,8 +193,8 @@ class RunTimes:
         if self._is_slurm:
             # Slurm writes 12:30 for minutes and seconds.
             is_clock = cells_matching(table, column, r"\d+:\d\d(\.\d+)?").any()
-            return hours_of(self._job, table, column, "min" if is_clock else None)
-        hours = hours_of(self._job, table, column)
+            return _hours_of(self._job, table, column, "min" if is_clock else None)
+        hours = _hours_of(self._job, table, column)
         if self.start and self.end and self.start != self.arrival:
             ran = self._between(table)
             since_arrival = (self.times(table, self.end) - self.times(table, self.arrival)) / HOUR
@@ -222,7 +219,7 @@ class RunTimes:
             self._job.note("A job that seems to end before it starts ran while the clocks went back.")
         if self._wait:
             waited = ~blank(table, self._wait)
-            hours[waited] -= hours_of(self._job, table.select(waited), self._wait)
+            hours[waited] -= _hours_of(self._job, table.select(waited), self._wait)
             hours[np.abs(hours) < 1e-9] = 0
         return hours
 
@@ -234,4 +231,4 @@ def _given(table: Table, column: str | None) -> str | None:
 
 def _holds_durations(table: Table, column: str) -> bool:
     kind = content(table, column)
-    return kind in ("number", "clock", "nothing") or (kind == "text" and states_unit(table, column))
+    return kind in ("number", "clock", "nothing") or (kind == "text" and _states_unit(table, column))

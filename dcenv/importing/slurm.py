@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dcenv.importing.columns import blank, cells_matching, named
-from dcenv.importing.job import Job
+from dcenv.importing.job import ImportJob
 from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError
 from dcenv.tables import Table
@@ -71,7 +71,7 @@ class SacctRows:
         self._seen = np.empty(0, np.uint64)
         self._whole_ids = False
 
-    def steps(self, job: Job, table: Table) -> Array:
+    def steps(self, job: ImportJob, table: Table) -> Array:
         if ids := named(table, "jobid", "jobidraw", "idjob"):
             # A spreadsheet or pandas may have written every id as 5001.0.
             self._whole_ids |= not cells_matching(table, ids[0], r"\d+\.0").all()

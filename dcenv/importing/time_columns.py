@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 import pyarrow as pa
 
-from dcenv.importing.job import Job
+from dcenv.importing.job import ImportJob
 from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError
 from dcenv.model.names import fold
@@ -157,7 +157,7 @@ _NAMES_DAYS = re.compile(r"date|datum|fecha|\b(day|data)\b")
 _NAMES_TIMES = re.compile(r"time|zeit|hour|start|end\b|submit|\b(from|to|von|bis|column 1)\b")
 
 
-def with_dates(job: Job, table: Table) -> Table:
+def with_dates(job: ImportJob, table: Table) -> Table:
     """Seconds from a start can be just as large, so the name or the step must show that they are days."""
     if job.options.start is not None or not len(table):
         return table

@@ -6,31 +6,31 @@ import re
 import numpy as np
 import pandas as pd
 
-from dcenv.importing.columns import called, chosen, filtered, time_column
+from dcenv.importing.columns import called, chosen, tables_in, time_column
 from dcenv.importing.conventions import OPEN_METEO, Publisher, check_not_summed, publisher_of
 from dcenv.importing.currencies import note_currency
 from dcenv.importing.entsoe import check_auction
 from dcenv.importing.intervals import HOUR, Intervals, held, on_slots
-from dcenv.importing.job import Job
+from dcenv.importing.job import ImportJob
 from dcenv.importing.row_times import row_times
 from dcenv.importing.time_columns import END, is_date, is_unix, parts_of, with_dates, words
 from dcenv.importing.units import as_rates, currency_texts, values_of
-from dcenv.importing.wide import Series, by_hour
+from dcenv.importing.wide import SeriesColumns, by_hour
 from dcenv.model import cooling
 from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError
 from dcenv.model.names import fold
 from dcenv.model.spec import ModelledSeries
 from dcenv.scenario.series import counted
-from dcenv.tables import Table, read_table
+from dcenv.tables import Table
 from dcenv.tables.times import fixed_offset_advice
 
 _NO_DATA = (-999, -9999, -99999)
 _FEW_REPEATS = 0.05
 
 
-def column_intervals(
-    job: Job,
+def _column_intervals(
+    job: ImportJob,
     table: Table,
     column: str,
     *,
@@ -58,7 +58,7 @@ def column_intervals(
     return Intervals(table.select(kept), starts[kept], lengths[kept], rates[kept])
 
 
-def _check_skipped(job: Job, table: Table, skipped: Array, values: Array) -> None:
+def _check_skipped(job: ImportJob, table: Table, skipped: Array, values: Array) -> None:
     """A row at an hour that never was pads its day, or shows that the file's clock has no summer time."""
     if not len(rows := np.flatnonzero(skipped & ~np.isnan(values))):
         return
@@ -77,7 +77,7 @@ def _check_skipped(job: Job, table: Table, skipped: Array, values: Array) -> Non
     raise table.error(int(rows[0]), f"the clocks skipped this row's time. {advice}")
 
 
-def _without_codes(job: Job, table: Table, values: Array) -> Array:
+def _without_codes(job: ImportJob, table: Table, values: Array) -> Array:
     """Weather files write -999 for no data, and say so in their title."""
     titles = " ".join(" ".join(row) for row in table.source.titles)
     for code in _NO_DATA:
@@ -94,20 +94,19 @@ def _without_codes(job: Job, table: Table, values: Array) -> Array:
     return values
 
 
-def any_table(job: Job) -> pd.DataFrame:
+def any_table(job: ImportJob) -> pd.DataFrame:
     options, files = job.options, []
     named = [
         name for name in (options.column, *(options.time_column or "").split("+"), *options.where) if name
     ]
-    for path in job.files:
-        table = with_dates(job, filtered(job, read_table(path, named, job.hints())))
-        check_auction(job, table)
+    for table in tables_in(job, named):
+        check_auction(job, table := with_dates(job, table))
         table, time, column = by_hour(job, table) or _series_in(job, table)
-        files.append(held(job, column_intervals(job, table, column, time=time)))
+        files.append(held(job, _column_intervals(job, table, column, time=time)))
     return on_slots(job, files)
 
 
-def _series_in(job: Job, table: Table) -> Series:
+def _series_in(job: ImportJob, table: Table) -> SeriesColumns:
     time = time_column(job, table)
     unused = {*parts_of(table, time), *map(table.find, job.options.where)}
     others = [name for name in table.columns if name not in unused]
@@ -115,7 +114,7 @@ def _series_in(job: Job, table: Table) -> Series:
         others = [name for name in others if _may_hold_values(table, name)]
     label = called(table, job.target.rpartition(":")[2]) if job.series_kind == "forecast" else None
     usual = [job.target, *(others if len(others) == 1 else ()), *filter(None, [label])]
-    return Series(table, time, chosen(job, table, "column", *usual))
+    return SeriesColumns(table, time, chosen(job, table, "column", *usual))
 
 
 def _may_hold_values(table: Table, column: str) -> bool:
@@ -128,34 +127,34 @@ def _may_hold_values(table: Table, column: str) -> bool:
     return all(fold(cell) in ("n/a", "n/e", "na", "nan", "null", "unavailable", "unknown") for cell in cells)
 
 
-def electricity_maps(job: Job) -> pd.DataFrame:
+def electricity_maps(job: ImportJob) -> pd.DataFrame:
     basis = "direct" if job.options.factors == "direct" else "lca|life ?cycle"
     intensity = re.compile(rf"^carbon intensity.*({basis})")
-    files = []
-    for path in job.files:
-        table = filtered(job, read_table(path, [job.options.column or intensity], job.hints()))
-        column = chosen(job, table, "column", intensity)
-        files.append(column_intervals(job, table, column, unit="g/kWh"))
+    files = [
+        _column_intervals(job, table, chosen(job, table, "column", intensity), unit="g/kWh")
+        for table in tables_in(job, [job.options.column or intensity])
+    ]
     return on_slots(job, files)
 
 
-def renewables_ninja(job: Job) -> pd.DataFrame:
+def renewables_ninja(job: ImportJob) -> pd.DataFrame:
     files = []
-    for path in job.files:
-        table = filtered(job, read_table(path, ["time", "local_time", "electricity"], job.hints()))
+    for table in tables_in(job, ["time", "local_time", "electricity"]):
         column = chosen(job, table, "column", "electricity", "output")
         if (
             job.series_kind == "renewable"
             and fold(column) not in ("electricity", "output")
             and not job.options.peak_kw
         ):
-            raise InputError(f"{path}: {column} is not a plant's output in kW. Size it with --peak-kw.")
+            raise InputError(
+                f"{table.source.path}: {column} is not a plant's output in kW. Size it with --peak-kw."
+            )
         if job.options.time_column is None:
             table.require("time")
         # Its time is UTC, unless nothing is left of the download to show that and the user knows better.
         is_utc = table.find("local_time") or table.source.titles or not job.options.timezone
         zone = "UTC" if is_utc and fold(job.options.time_column or "time") == "time" else None
-        files.append(column_intervals(job, table, column, unit="kW", zone=zone))
+        files.append(_column_intervals(job, table, column, unit="kW", zone=zone))
     return on_slots(job, files)
 
 
@@ -164,33 +163,31 @@ _ONLY_FORECASTS = (
 )
 
 
-def open_meteo(job: Job) -> pd.DataFrame:
+def open_meteo(job: ImportJob) -> pd.DataFrame:
     if (job.series_kind == "forecast") == bool(job.options.cooling):
         raise InputError(
             f"--as {job.target}: pue and water need --cooling air or --cooling evaporative, and a forecast "
             "takes neither."
         )
-    files = []
-    for path in job.files:
-        variable = job.options.column or job.target.rpartition(":")[2]
-        wanted = re.compile("^temperature" if job.options.cooling else f"^{re.escape(fold(variable))}")
-        table = filtered(job, read_table(path, [re.compile("^time$"), wanted], job.hints()))
+    files, variable = [], job.options.column or job.target.rpartition(":")[2]
+    wanted = re.compile("^temperature" if job.options.cooling else f"^{re.escape(fold(variable))}")
+    for table in tables_in(job, [re.compile("^time$"), wanted]):
         if job.options.cooling:
             files.append(_cooling(job, job.options.cooling, table))
             continue
         others = [name for name in table.columns if fold(name) != "time"]
         usual = [*filter(None, [called(table, variable)]), *(others if len(others) == 1 else ())]
         column = chosen(job, table, "column", *usual)
-        files.append(column_intervals(job, table, column, publisher=OPEN_METEO))
+        files.append(_column_intervals(job, table, column, publisher=OPEN_METEO))
     job.note(_call_modelled(job) if job.options.cooling else _ONLY_FORECASTS)
     return on_slots(job, files)
 
 
-def _cooling(job: Job, kind: str, table: Table) -> Intervals:
+def _cooling(job: ImportJob, kind: str, table: Table) -> Intervals:
     def weather(pattern: str, what: str, low: float, high: float) -> Intervals:
         if (column := table.find(re.compile(pattern))) is None:
             raise InputError(f"{table.source.path} has no {what}. Download the weather with it.")
-        rows = column_intervals(job, table, column)
+        rows = _column_intervals(job, table, column)
         if re.search(r"\(\W*f\)|fahrenheit", fold(f"{column} ({table.source.units.get(column)})")):
             job.note(f"{column!r} was converted to °C.")
             rows = rows._replace(rates=(rows.rates - 32) / 1.8)
@@ -208,7 +205,7 @@ def _cooling(job: Job, kind: str, table: Table) -> Intervals:
     return air._replace(rates=law(kind, air.rates, humidity))
 
 
-def _call_modelled(job: Job) -> str:
+def _call_modelled(job: ImportJob) -> str:
     """Have the scenario say so, for every later output."""
     method = cooling.METHOD.format(job.options.cooling)
     if ModelledSeries(series=job.target, method=method) not in job.spec.modelled:

@@ -9,17 +9,17 @@ import pandas as pd
 
 from dcenv.importing import currencies
 from dcenv.importing.currencies import dearest_kwh
-from dcenv.importing.job import Job
+from dcenv.importing.job import ImportJob
 from dcenv.importing.time_columns import words
 from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError
 from dcenv.model.names import fold
 from dcenv.model.series import KINDS
 from dcenv.scenario.series import listed
-from dcenv.tables import Table, table_of
+from dcenv.tables import Table
 
 _POUND_KG, _GALLON_L = 0.45359237, 3.785411784
-RATES: dict[str, dict[str, float]] = {
+_RATES: dict[str, dict[str, float]] = {
     "price": {"/kWh": 1, "/MWh": 1e-3, "ct/kWh": 0.01},
     "carbon": {
         "kg/kWh": 1,
@@ -35,12 +35,8 @@ RATES: dict[str, dict[str, float]] = {
     "water": {"L/kWh": 1, "L/MWh": 1e-3, "m3/MWh": 1, "gal/kWh": _GALLON_L, "gal/MWh": _GALLON_L / 1e3},
     "grid_limit": {"kW": 1, "W": 1e-3, "MW": 1e3},
 }
-"""Each unit's worth in the series' own, with training in GPU-hours an hour."""
-AMOUNTS: dict[str, dict[str, float]] = {
-    "price": {},
-    "carbon": {},
-    "water": {},
-    "grid_limit": {},
+"""Each unit's worth in the series' own, which stands first, with training in GPU-hours an hour."""
+_AMOUNTS: dict[str, dict[str, float]] = {kind: {} for kind in _RATES} | {
     "renewable": {"kWh": 1, "Wh": 1e-3, "MWh": 1e3, "GWh": 1e6},
     "training": {"GPU-hours": 1, "GPU-minutes": 1 / 60, "GPU-seconds": 1 / 3600},
     "inference": {"requests": 1 / 3600},
@@ -117,23 +113,23 @@ _UNIT_LIKE = {
 _NOTHING = "(?!)"
 
 
-def choices(kind: str) -> str:
+def _choices(kind: str) -> str:
     return ", ".join(
-        f"EUR{unit}" if unit[0] == "/" else unit for unit in (*RATES.get(kind, ()), *AMOUNTS.get(kind, ()))
+        f"EUR{unit}" if unit[0] == "/" else unit for unit in (*_RATES.get(kind, ()), *_AMOUNTS.get(kind, ()))
     )
 
 
-def multiple_in(text: str) -> int | None:
+def _multiple_in(text: str) -> int | None:
     """How many of its unit one count is, where a name says so, as in "Requests (thousands)"."""
     return next((times for times, said in _MULTIPLES.items() if re.search(said, fold(text))), None)
 
 
-def unit_named(kind: str, text: str) -> str | None:
+def _unit_named(kind: str, text: str) -> str | None:
     """The unit that a text is, and no more than is."""
-    return _unit(kind, _plain(kind, text)) if kind in RATES else None
+    return _unit(kind, _plain(kind, text)) if kind in _RATES else None
 
 
-def unit_within(kind: str, text: str) -> str | None:
+def _unit_within(kind: str, text: str) -> str | None:
     """The unit that a name holds: in brackets, else as its longest run of words that is one."""
     text = unicodedata.normalize("NFKC", text)
     if _SCALED.search(fold(text)) or re.search(_UNIT_LIKE.get(kind, _NOTHING), fold(text)):
@@ -149,12 +145,12 @@ def unit_within(kind: str, text: str) -> str | None:
                 unit = _unit(kind, "".join(words[start : start + length]))
                 if unit and not (unit == "requests" and re.search(r"\brate\b", fold(text))):
                     return unit
-        if looks_like_unit(kind, part):
+        if _looks_like_unit(kind, part):
             return None
     return None
 
 
-def looks_like_unit(kind: str, text: str) -> bool:
+def _looks_like_unit(kind: str, text: str) -> bool:
     """Whether a text in which no unit was found names one all the same, so that none may be assumed."""
     pattern = rf"\b[kmgt]?w[hp]?\b|\b[mg]j\b|btu|requests/|\)\s*\*|{_UNIT_LIKE.get(kind, _NOTHING)}"
     return bool(_SCALED.search(fold(text)) or re.search(pattern, _plain(kind, text)))
@@ -163,7 +159,7 @@ def looks_like_unit(kind: str, text: str) -> bool:
 def _unit(kind: str, plain: str) -> str | None:
     # Prices and intensities are always per something, so price_eur_mwh needs no slash.
     marks = "[- /]" if kind in ("price", "carbon") else "[- ]"
-    units = {re.sub(marks, "", unit.lower()): unit for unit in (*RATES[kind], *AMOUNTS[kind])}
+    units = {re.sub(marks, "", unit.lower()): unit for unit in (*_RATES[kind], *_AMOUNTS[kind])}
     return units.get(re.sub(marks, "", plain))
 
 
@@ -185,15 +181,6 @@ def _plain(kind: str, text: str) -> str:
     return text.strip()
 
 
-_DEFAULTS = {
-    "price": "/kWh",
-    "carbon": "kg/kWh",
-    "renewable": "kW",
-    "training": "GPU-hours",
-    "inference": "requests/s",
-    "water": "L/kWh",
-    "grid_limit": "kW",
-}
 _WITH_UNIT = r"^([-+−]?[$€£]?[\d.,' ]*\d(?:[eE][-+]?\d+)?)\s*((?![eE][-+]?\d)[^\d\s.,'’()+-].*)$"
 # As Grafana shortens large numbers.
 _SUFFIXES = {"K": 1e3, "k": 1e3, "M": 1e6, "Mil": 1e6, "B": 1e9, "Bil": 1e9, "G": 1e9}
@@ -210,7 +197,7 @@ _CURRENCY_KEY = re.compile(r"(^|[. ])(currency( code| unit)?|währung)$")
 _COUNTER = re.compile(r"total|cumul|counter|reading|lifetime|zählerstand")
 
 
-def values_of(job: Job, table: Table, column: str) -> tuple[Array, Array | None]:
+def values_of(job: ImportJob, table: Table, column: str) -> tuple[Array, Array | None]:
     """A column's numbers, and each cell's unit if some have one, as in "1.2K req/s"."""
     try:
         return table.numbers(column, allow_missing=True), None
@@ -219,25 +206,25 @@ def values_of(job: Job, table: Table, column: str) -> tuple[Array, Array | None]
         parts = cells.str.extract(_WITH_UNIT)
         if parts[1].isna().all():
             raise
-    numbers = table_of(table.source, {column: parts[0].fillna(cells).tolist()}, table.lines)
+    numbers = table.rewritten(column, parts[0].fillna(cells))
     which, written = pd.factorize(parts[1].fillna("").replace(r"^[$€£]$", "", regex=True))
     kind, with_number = job.unit_kind, cells.str.contains(r"\d").to_numpy()
     alike = len(set(which[with_number])) == 1
     # A forecast keeps its own unit, which may be K for kelvin.
     scaled = [(1, text) if alike and kind == "forecast" else _cell_unit(kind, text) for text in written]
     factors, units = (np.array(each)[which] for each in zip(*scaled, strict=True))
-    unknown = sorted(unit for unit in set(units) if unit and not unit_named(kind, unit))
+    unknown = sorted(unit for unit in set(units) if unit and not _unit_named(kind, unit))
     # One unknown unit in every cell can be named by --unit. In a few, it is likelier a slip of the hand.
     if unknown and not (len(set(units[with_number])) == 1 and (job.options.unit or kind == "forecast")):
         row = int((units == unknown[0]).argmax())
-        advice = "give every cell the same unit" if kind == "forecast" else f"use one of {choices(kind)}"
+        advice = "give every cell the same unit" if kind == "forecast" else f"use one of {_choices(kind)}"
         raise table.error(
             row, f"{column} is {cells[row][:60]!r}, not a number in a known unit. Correct it, or {advice}."
         )
-    told = [
+    suffixes = [
         f"{text!r}{f' (× {by:g})' * (by != 1)}" for text, (by, _) in zip(written, scaled, strict=True) if text
     ]
-    job.note(f"The cells' numbers are followed by {listed(told) or 'a currency'}.")
+    job.note(f"The cells' numbers are followed by {listed(suffixes) or 'a currency'}.")
     return numbers.numbers(column, allow_missing=True) * factors, None if unknown else units
 
 
@@ -245,11 +232,11 @@ def _cell_unit(kind: str, text: str) -> tuple[float, str]:
     if re.fullmatch(r"mWh?", text):
         return 1e-3, text[1:]
     multiple = _SUFFIX.fullmatch(text)
-    if not multiple or unit_named(kind, text):
+    if not multiple or _unit_named(kind, text):
         return 1, text
     if (
         not multiple[2]
-        or unit_named(kind, multiple[2])
+        or _unit_named(kind, multiple[2])
         or (kind == "forecast" and (" " in text or multiple[2][0] == "W"))
     ):
         return _SUFFIXES[multiple[1]], multiple[2]
@@ -257,16 +244,22 @@ def _cell_unit(kind: str, text: str) -> tuple[float, str]:
 
 
 def as_rates(
-    job: Job, table: Table, column: str, values: Array, units: Array | None, hours: Array, usual: str | None
+    job: ImportJob,
+    table: Table,
+    column: str,
+    values: Array,
+    units: Array | None,
+    hours: Array,
+    usual: str | None,
 ) -> Array:
     """`values`, in rows of so many `hours`, in the series' unit. `usual` is the kind of file's unit."""
     kind = job.unit_kind
-    if kind not in RATES or job.options.cooling:
+    if kind not in _RATES or job.options.cooling:
         return values
     own_unit = KINDS[kind].unit
     written = np.full(len(values), "") if units is None else units
     rates = np.full(len(values), np.nan)
-    named = {text: unit_named(kind, text) for text in np.unique(written[~np.isnan(values)])}
+    named = {text: _unit_named(kind, text) for text in np.unique(written[~np.isnan(values)])}
     of_cells = set(named.values()) - {None}
     if of_cells and job.options.unit and of_cells != {_given(job)}:
         job.note("The cells name their units, so --unit was not applied to them.")
@@ -278,68 +271,69 @@ def as_rates(
             or _column_unit(job, table, column, values)
         )
         rows = written == text
-        if unit in AMOUNTS[kind] and np.isnan(hours).all():
+        if unit in _AMOUNTS[kind] and np.isnan(hours).all():
             raise InputError(
                 f"{table.source.path}: its rows keep no step, so {unit} cannot be held from one to the next. "
-                f"Export a rate, and name it with --unit: {', '.join(RATES[kind])}."
+                f"Export a rate, and name it with --unit: {', '.join(_RATES[kind])}."
             )
-        if unit in AMOUNTS[kind]:
+        if unit in _AMOUNTS[kind]:
             job.note(f"The values are {unit} in each row's interval, and were converted to {own_unit}.")
-            rates[rows] = values[rows] * AMOUNTS[kind][unit] / hours[rows]
+            rates[rows] = values[rows] * _AMOUNTS[kind][unit] / hours[rows]
         else:
-            same = RATES[kind][unit] == 1 and kind != "training"
+            same = _RATES[kind][unit] == 1 and kind != "training"
             converted = "" if same else f", and were converted to {own_unit.replace('per', 'prices per')}"
             job.note(
                 f"The values are {unit.replace('/', 'per ') if unit[0] == '/' else f'in {unit}'}{converted}."
             )
-            rates[rows] = values[rows] * RATES[kind][unit]
+            rates[rows] = values[rows] * _RATES[kind][unit]
     return rates
 
 
-def _given(job: Job) -> str:
+def _given(job: ImportJob) -> str:
     kind, given = job.unit_kind, job.options.unit or ""
-    if unit := unit_named(kind, given):
+    if unit := _unit_named(kind, given):
         return unit
-    raise InputError(f"--unit {given} is no unit of {kind}. Choose from: {choices(kind)}.")
+    raise InputError(f"--unit {given} is no unit of {kind}. Choose from: {_choices(kind)}.")
 
 
-def _column_unit(job: Job, table: Table, column: str, values: Array) -> str:
-    kind, default = job.unit_kind, _DEFAULTS[job.unit_kind]
+def _column_unit(job: ImportJob, table: Table, column: str, values: Array) -> str:
+    kind = job.unit_kind
+    default = "GPU-hours" if kind == "training" else next(iter(_RATES[kind]))
     if fold(column) == fold(job.target):
         return _given(job) if job.options.unit else default
-    own = unit_within(kind, column)
+    own = _unit_within(kind, column)
     if job.options.unit:
         if own not in (None, _given(job)):
             job.note(
                 f"The column {column!r} seems to name another unit; --unit {job.options.unit} was followed."
             )
-        if (times := multiple_in(column)) and not job.options.scale:
+        if (times := _multiple_in(column)) and not job.options.scale:
             job.note(f"The column {column!r} seems to count in {times:,}s. If so, pass --scale {times}.")
         return _given(job)
     known = values[~np.isnan(values)]
     about = " ".join([column, *(row[-1] for row in table.source.titles if row[0] == "__name__")])
     rises = len(known) > 3 and (np.diff(known) >= 0).all() and known[-1] > known[0] > 0
-    if rises and AMOUNTS[kind] and own not in RATES[kind] and _COUNTER.search(fold(about)):
+    if rises and _AMOUNTS[kind] and own not in _RATES[kind] and _COUNTER.search(fold(about)):
         raise InputError(
             f"The column {column!r} never falls, so it may be a running total. Export its rate or its "
-            f"increase instead. If it is none, pass --unit: {choices(kind)}."
+            f"increase instead. If it is none, pass --unit: {_choices(kind)}."
         )
     if own:
         return own
-    if looks_like_unit(kind, column):
+    if _looks_like_unit(kind, column):
         raise InputError(
             f"The column {column!r} is in a unit that is not known. {_how_to_name(kind, column)}"
         )
     for place, text, is_unit in _beside(table, column):
-        if unit := unit_within(kind, text):
+        if unit := _unit_within(kind, text):
             job.note(f"The unit was taken from {place}, {text[:60]!r}.")
             return unit
-        if is_unit and looks_like_unit(kind, text):
+        if is_unit and _looks_like_unit(kind, text):
             raise InputError(
                 f"{table.source.path}: the unit {text[:60]!r} is not known. {_how_to_name(kind, text)}"
             )
     job.note(
-        f"The column {column!r} names no unit. If the one assumed is wrong, pass --unit: {choices(kind)}."
+        f"The column {column!r} names no unit. If the one assumed is wrong, pass --unit: {_choices(kind)}."
     )
     # A small --scale is the user's own way from MWh or cents.
     wholesale = kind == "price" and _WHOLESALE.search(words(column)) and (job.options.scale or 1) > 0.01
@@ -347,15 +341,15 @@ def _column_unit(job: Job, table: Table, column: str, values: Array) -> str:
 
 
 def _how_to_name(kind: str, text: str) -> str:
-    times = multiple_in(text)
+    times = _multiple_in(text)
     scale = f" It seems to count in {times:,}s: pass --scale {times} too." if times else ""
-    return f"Pass --unit: {choices(kind)}.{scale}"
+    return f"Pass --unit: {_choices(kind)}.{scale}"
 
 
 def currency_texts(table: Table, column: str) -> Iterator[str]:
     """The places where a file may give its prices' currency, likeliest first."""
     if name := table.find(_CURRENCY_KEY):
-        if len(currencies := sorted(set(table.text(name)) - {""})) > 1:
+        if len(currencies := table.distinct(name)) > 1:
             raise InputError(
                 f"{table.source.path} has prices in {listed(currencies)}. Import each with --where "
                 f"'{name}={currencies[0]}' and its own --exchange-rate."
@@ -377,7 +371,7 @@ def _beside(table: Table, column: str) -> Iterator[tuple[str, str, bool]]:
         True,
     )
     if name := table.find(f"{column}-units", f"{column} unit", "unit", "units", _OWN_UNIT):
-        if len(units := sorted(set(table.text(name)) - {""})) > 1:
+        if len(units := table.distinct(name)) > 1:
             raise InputError(
                 f"{source.path} holds the units {listed(units)}. Choose one: --where '{name}={units[0]}'."
             )

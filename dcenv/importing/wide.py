@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from dcenv.importing.job import Job
+from dcenv.importing.job import ImportJob
 from dcenv.importing.time_columns import END, found_time, is_date, parts_of, words
 from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError, suggest
@@ -20,13 +20,13 @@ _HOUR = re.compile(
 _FEWEST = 23
 
 
-class Series(NamedTuple):
+class SeriesColumns(NamedTuple):
     table: Table
     time: str
     column: str
 
 
-def by_hour(job: Job, table: Table) -> Series | None:
+def by_hour(job: ImportJob, table: Table) -> SeriesColumns | None:
     """None for any other table."""
     return _hours_across(job, table) or _days_across(job, table)
 
@@ -35,7 +35,7 @@ def _hour_in(name: str) -> re.Match[str] | None:
     return _HOUR.fullmatch(re.sub(r" ([ab])\b", r"\1", words(name)))
 
 
-def _hours_across(job: Job, table: Table) -> Series | None:
+def _hours_across(job: ImportJob, table: Table) -> SeriesColumns | None:
     hours = {name: found for name in table.columns if (found := _hour_in(name))}
     if len(hours) < _FEWEST or table.find(job.options.column or "") or not len(table):
         return None
@@ -60,10 +60,12 @@ def _hours_across(job: Job, table: Table) -> Series | None:
     times = {"Hour Ending" if END.search(re.sub(r"\d", " ", words(first))) else "Hour": clock}
     if all(found[2] for found in hours.values()):
         times["Quarter"] = [found[2] for found in hours.values()]
-    return Series(_melted(table, columns, times, list(hours), column), "+".join([*dates, *times]), column)
+    return SeriesColumns(
+        _melted(table, columns, times, list(hours), column), "+".join([*dates, *times]), column
+    )
 
 
-def _labelled_rows(job: Job, table: Table, labels: list[str]) -> tuple[Table, str]:
+def _labelled_rows(job: ImportJob, table: Table, labels: list[str]) -> tuple[Table, str]:
     """The rows that --column names, and a name for their values, which may hold their unit."""
     texts = [table.text(name) for name in labels]
     if not (wanted := job.options.column):
@@ -93,7 +95,7 @@ def _day_in_title(table: Table) -> str:
     return days[0]
 
 
-def _days_across(job: Job, table: Table) -> Series | None:
+def _days_across(job: ImportJob, table: Table) -> SeriesColumns | None:
     days = [name for name in table.columns if is_date(name)]
     hour = job.options.time_column or table.columns[0]
     if not days or hour in days or not table.find(hour) or not all(map(_hour_in, table.text(hour))):
@@ -101,7 +103,7 @@ def _days_across(job: Job, table: Table) -> Series | None:
     days = [table.require(job.options.column)] if job.options.column else days
     job.note(f"The columns {days[0]!r} to {days[-1]!r} were read as days, with their times in {hour!r}.")
     melted = _melted(table, {hour: table.text(hour)}, {"Day": days}, days, "by day", "F")
-    return Series(melted, f"Day+{hour}", "by day")
+    return SeriesColumns(melted, f"Day+{hour}", "by day")
 
 
 def _melted(

@@ -27,18 +27,27 @@ from dcenv.report.blocks import (
 from dcenv.report.charts import EPSILON_LINE, Plot
 from dcenv.report.scales import Scale, linear_scale, rate_scale, step_scale
 from dcenv.report.study import TINTS, Case, Row, Study, ends, worst_cell
-from dcenv.report.wording import CONSTRAINTS, HEADLINES, MISSING, amount, change, listing, percent, setting
+from dcenv.report.wording import (
+    CONSTRAINTS,
+    HEADLINES,
+    MISSING,
+    amount,
+    change_from,
+    listing,
+    percent,
+    setting,
+)
 
 
-def violation_grid(study: Study) -> TableBlock:
+def _violation_grid(study: Study) -> TableBlock:
     return _grid(study, "Highest judged violation rate", worst_cell, TINTS)
 
 
-def miss_grid(study: Study) -> TableBlock:
+def _miss_grid(study: Study) -> TableBlock:
     return _grid(study, "Requests that missed their SLO", lambda row: Cell(percent(row["slo_miss_share"])))
 
 
-def amount_grid(study: Study, metric: str, base: Case | None, base_name: str) -> TableBlock:
+def _amount_grid(study: Study, metric: str, base: Case | None, base_name: str) -> TableBlock:
     """A cost or carbon, with its change from the same policy's in `base`."""
 
     def cell(row: Row) -> Cell:
@@ -47,7 +56,7 @@ def amount_grid(study: Study, metric: str, base: Case | None, base_name: str) ->
         if row["policy"] in study.incomparable(metric):
             notes.append("commitment only")
         if before and before is not row and before[metric]:
-            notes.insert(0, change(100 * (row[metric] - before[metric]) / abs(before[metric])))
+            notes.insert(0, change_from(before[metric], row[metric]))
         return Cell(amount(row[metric]), "; ".join(notes))
 
     return _grid(
@@ -58,7 +67,7 @@ def amount_grid(study: Study, metric: str, base: Case | None, base_name: str) ->
     )
 
 
-def case_heading(case: Case) -> Cell:
+def _case_heading(case: Case) -> Cell:
     return Cell(", ".join(map(setting, case.key.values())))
 
 
@@ -68,7 +77,7 @@ def _grid(study: Study, title: str, cell: Callable[[Row], Cell], note: str = "")
         [Cell(", ".join(study.groups)), *map(Cell.of, study.looks.values())],
         [
             [
-                case_heading(case),
+                _case_heading(case),
                 *(cell(case.rows[label]) if label in case.rows else Cell(MISSING) for label in study.looks),
             ]
             for case in study.cases
@@ -117,13 +126,13 @@ def stress_answer(study: Study) -> Answer:
 
 
 def shocks(study: Study) -> Section:
-    cost = amount_grid(study, "total_cost", unshocked(study), "the same policy with no shock")
+    cost = _amount_grid(study, "total_cost", unshocked(study), "the same policy with no shock")
     return Section(
         "Policies against shocks",
         "Day-ahead plans stay as they were made, and a shock changes the day that they meet. Some shocks,"
         " such as a price spike or bursty arrivals, leave the violation rates alone and still raise cost or"
         " SLO misses.",
-        [violation_grid(study), cost, miss_grid(study)],
+        [_violation_grid(study), cost, _miss_grid(study)],
     )
 
 
@@ -204,10 +213,10 @@ def sweep_answer(study: Study) -> Answer:
 def sweep_sections(study: Study) -> list[Section]:
     first = study.cases[0]
     amounts = [
-        (Cell(title), [amount_grid(study, metric, first, "the first row")])
+        (Cell(title), [_amount_grid(study, metric, first, "the first row")])
         for metric, (title, _) in HEADLINES.items()
     ]
-    grids: list[Block] = [violation_grid(study), Tabs([*amounts, (Cell("SLO misses"), [miss_grid(study)])])]
+    grids: list[Block] = [_violation_grid(study), Tabs([*amounts, (Cell("SLO misses"), [_miss_grid(study)])])]
     return [
         Section("Cheapest at each setting", "", [_leaders(study)]),
         *(_trends(study, name) for name in study.groups),
@@ -252,7 +261,7 @@ def _leaders(study: Study) -> TableBlock:
         rest = [
             Cell(listing(labels) or MISSING, tone="words") for labels in (kept[1:], case.ranked(BORDERLINE))
         ]
-        rows.append([case_heading(case), *leader, *rest])
+        rows.append([_case_heading(case), *leader, *rest])
     return TableBlock("", columns, rows, "Daily means, with 95% intervals in grey.")
 
 

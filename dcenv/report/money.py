@@ -9,7 +9,7 @@ from dcenv.model.colours import ALARM
 from dcenv.model.metrics import METRICS
 from dcenv.report.blocks import SITE_COLOURS, Bar, Bars, Block, Cell, Section, Symbol, TableBlock, Tabs
 from dcenv.report.study import Case
-from dcenv.report.wording import amount, change, percent, tuning
+from dcenv.report.wording import amount, change_from, percent, tuning
 from dcenv.scenario.series import counted
 
 PRACTICE = "headroom"
@@ -113,7 +113,7 @@ def _table(case: Case, title: str, cut: pd.DataFrame, baseline: str | None) -> T
             )
             continue
         theirs = case.rows[baseline or ""]["total_cost"]
-        relative = change(100 * (total - theirs) / abs(theirs)) if theirs else ""
+        relative = change_from(theirs, total)
         cells = [Cell(amount(gap, signed=True), heat=gap / widest) for gap in gaps[label]]
         rows.append([Cell.of(look), Cell(amount(total - theirs, signed=True), relative, "total"), *cells])
     columns = [Cell("Policy"), Cell("Total"), *(Cell(look.label) for look in _looks(cut))]

@@ -68,6 +68,11 @@ def change(percentage: float) -> str:
     return f"{percentage:+,.{1 if abs(percentage) >= 1 else 2}f}%".replace("-", "−")
 
 
+def change_from(base: float, value: float) -> str:
+    """Nothing, where the base is 0."""
+    return change(100 * (value - base) / abs(base)) if base else ""
+
+
 def span(low: str, high: str) -> str:
     """An interval's ends, or nothing where there were too few days for one."""
     return "" if MISSING in (low, high) else f"{low} to {high}"

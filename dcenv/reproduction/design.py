@@ -1,18 +1,16 @@
-"""The paper's experiments: which methods they run, under which settings, and the tables that they fill."""
+"""What the paper's experiments run: which methods, under which settings."""
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, fields
-from typing import Any, NamedTuple
-
-import pandas as pd
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from dcenv.model.errors import InputError, suggest
 
 METHODS = ("ulro-box", "ulro-ellipsoid", "aro-box", "aro-ellipsoid", "drcc", "redro", "cvar-djcc")
 PROPOSED = "ulro-box"
-TABULATED = (PROPOSED, "aro-box", "drcc", "redro")
-TIMED = (*TABULATED, "cvar-djcc")
+_TABULATED = (PROPOSED, "aro-box", "drcc", "redro")
+TIMED = (*_TABULATED, "cvar-djcc")
 
 EXPERIMENTS = ("arrivals", "reliability", "timing", "carbon", "latency")
 CLAIMS = "claims"
@@ -29,8 +27,8 @@ class PaperSetting(NamedTuple):
 BASE = PaperSetting()
 GRIDS: dict[str, tuple[tuple[str, ...], list[PaperSetting]]] = {
     "reliability": (METHODS, [PaperSetting(epsilon=epsilon) for epsilon in (0.2, 0.15, 0.1, 0.05)]),
-    "carbon": (TABULATED, [PaperSetting(carbon_price=price) for price in (0.0, 0.1, 0.2)]),
-    "latency": (TABULATED, [PaperSetting(ttft_slack=slack) for slack in (0.0, 0.5, 1.0)]),
+    "carbon": (_TABULATED, [PaperSetting(carbon_price=price) for price in (0.0, 0.1, 0.2)]),
+    "latency": (_TABULATED, [PaperSetting(ttft_slack=slack) for slack in (0.0, 0.5, 1.0)]),
 }
 
 
@@ -71,29 +69,3 @@ def choose(only: str | Sequence[str | int] | None) -> tuple[str, ...]:
         if word not in known:
             raise InputError(f"--only: there is no experiment {word!r}. {suggest(word, known)}")
     return tuple(name for name in known if name in words)
-
-
-@dataclass(frozen=True, eq=False)
-class StudyTables:
-    """What the experiments gave, as their report reads it."""
-
-    run: dict[str, Any]
-    """Settings, versions, the input's hash, and any policy that failed."""
-    claims: pd.DataFrame = field(default_factory=pd.DataFrame)
-    """A row per claim of the paper: its figure, the measured one, the violations beside it, and a verdict."""
-    arrivals: pd.DataFrame = field(default_factory=pd.DataFrame)
-    service_shares: pd.DataFrame = field(default_factory=pd.DataFrame)
-    reliability: pd.DataFrame = field(default_factory=pd.DataFrame)
-    timing: pd.DataFrame = field(default_factory=pd.DataFrame)
-    carbon_price: pd.DataFrame = field(default_factory=pd.DataFrame)
-    load_profiles: pd.DataFrame = field(default_factory=pd.DataFrame)
-    ttft_slack: pd.DataFrame = field(default_factory=pd.DataFrame)
-    instances: pd.DataFrame = field(default_factory=pd.DataFrame)
-    days: pd.DataFrame = field(default_factory=pd.DataFrame)
-    """A row per policy, seed, setting and day."""
-    skipped: pd.DataFrame = field(default_factory=pd.DataFrame)
-    """What could not be run, and why."""
-
-
-TABLES = tuple(one.name for one in fields(StudyTables) if one.name != "run")
-FILES = (*(f"{name}.csv" for name in TABLES), "run.json", "report.html")

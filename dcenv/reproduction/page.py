@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterator
 
+import pandas as pd
+
 from dcenv.evaluation.experiment import describe_failure
 from dcenv.evaluation.verdicts import BORDERLINE, BROKE, KEPT, exceeds
 from dcenv.model.metrics import VIOLATIONS
@@ -21,7 +23,7 @@ from dcenv.reproduction.claims import (
     SIZE_HELD,
     SIZE_SHARE,
 )
-from dcenv.reproduction.design import BASE, StudyTables
+from dcenv.reproduction.design import BASE
 from dcenv.reproduction.sections import arrivals, carbon_price, reliability, timing, ttft_slack
 from dcenv.scenario.series import counted
 
@@ -33,36 +35,40 @@ _PAPER = {
 }
 
 
-def render(result: StudyTables) -> str:
-    """One self-contained HTML page."""
-    run, opening = result.run, with_origin(claims_answer(result), result.run)
+def render(run: Row, tables: dict[str, pd.DataFrame]) -> str:
+    """One self-contained HTML page, from the tables of a `Reproduction` by name."""
+    opening = with_origin(_claims_answer(tables["claims"]), run)
     terms = _PAPER | {name: TERMS[name] for name in ("ε", "Planned cost", "Total cost", "Estimates")}
-    sections = (claims_section, arrivals, reliability, timing, carbon_price, ttft_slack)
     counts = {"seed": len(run["seeds"]), "sample": run["settings"]["samples"]}
     extent = [counted(number, noun) for noun, number in counts.items() if number]
     return page(
         f"dcenv reproduce · {run['scenario']['name']}",
         opening,
         [
-            *(section(result) for section in sections),
+            _claims_section(run, tables["claims"]),
+            arrivals(tables["arrivals"], tables["service_shares"]),
+            reliability(run, tables["reliability"]),
+            timing(run, tables["timing"]),
+            carbon_price(run, tables["carbon_price"], tables["load_profiles"]),
+            ttft_slack(run, tables["ttft_slack"], tables["instances"]),
             Section("About this run", "", [Facts(terms), Facts(provenance(run))]),
         ],
         [*tags(run, len(run["scenario"]["sites"])), *extent, *(["quick run"] if run["quick"] else [])],
-        list(_notices(result)),
+        list(_notices(run, tables["skipped"], tables["days"])),
     )
 
 
-def _notices(result: StudyTables) -> Iterator[Notice]:
-    if failures := result.run["failures"]:
+def _notices(run: Row, skipped: pd.DataFrame, days: pd.DataFrame) -> Iterator[Notice]:
+    if failures := run["failures"]:
         yield Notice("A method failed.", "Those results are left out.", list(map(describe_failure, failures)))
-    if len(result.skipped):
+    if len(skipped):
         items = [
             f"{row['experiment'].capitalize()}, {row['what'] or 'all of it'}. {row['reason']}"
-            for row in result.skipped.to_dict("records")
+            for row in skipped.to_dict("records")
         ]
         yield Notice("Some of the study could not be run.", "skipped.csv lists the same.", items)
-    if "uncovered" in result.days:
-        shares = result.days.groupby("policy", sort=False)["uncovered"].mean()
+    if "uncovered" in days:
+        shares = days.groupby("policy", sort=False)["uncovered"].mean()
         if capped := [f"{policy} on {percent(share)}" for policy, share in shares.items() if share > 0]:
             text = "On those days a plan covers what it can, which caps its cost. Of all days planned:"
             yield Notice("The fleet could not cover every set.", f"{text} {', '.join(capped)}.")
@@ -89,8 +95,7 @@ def figure(value: float, unit: str) -> str:
     return (f"{value:+.2f}%" if unit == "percent" else f"k = {round(value, 2) + 0:.2f}").replace("-", "−")
 
 
-def claims_answer(result: StudyTables) -> Answer:
-    claims = result.claims
+def _claims_answer(claims: pd.DataFrame) -> Answer:
     count = claims["verdict"].value_counts().reindex(list(_MARKS), fill_value=0)
     judged, held = len(claims) - count[NOT_JUDGED], count[SIZE_HELD] + count[DIRECTION_HELD]
     if not judged:
@@ -112,7 +117,7 @@ def claims_answer(result: StudyTables) -> Answer:
     return Answer(f"{headline}.", details)
 
 
-def claims_section(result: StudyTables) -> Section:
+def _claims_section(run: Row, claims: pd.DataFrame) -> Section:
     columns = [
         Cell("Claim"),
         Cell("Verdict", tone="words"),
@@ -126,10 +131,10 @@ def claims_section(result: StudyTables) -> Section:
         "Under each rate is the baseline's. ▲ marks one above ε. drcc is set against the method that comes"
         " closest to it. The figures are in claims.csv."
     )
-    rows = list(map(_row, result.claims.to_dict("records")))
+    rows = list(map(_row, claims.to_dict("records")))
     blocks: list[Block] = [TableBlock("", columns, rows, note), Facts(_RULES)]
     lead = (
-        f"At ε = {BASE.epsilon:g}, over {counted(len(result.run['seeds']), 'seed')}. As in the paper, cost"
+        f"At ε = {BASE.epsilon:g}, over {counted(len(run['seeds']), 'seed')}. As in the paper, cost"
         " and carbon are those of the plan. The rules under the table are the same for every run."
     )
     return Section("The claims", lead, blocks if rows else [])

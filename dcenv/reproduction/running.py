@@ -5,7 +5,7 @@ import math
 import time
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,17 +22,7 @@ from dcenv.model.options import Options, ScenarioTerms
 from dcenv.model.scenario import Scenario
 from dcenv.reproduction import claims, design
 from dcenv.reproduction.claims import CONTRASTS, GROWTHS, Arm, judge_contrast, judge_growth
-from dcenv.reproduction.design import (
-    CLAIMS,
-    FILES,
-    GRIDS,
-    METHODS,
-    PROPOSED,
-    TABLES,
-    TIMED,
-    StudySize,
-    StudyTables,
-)
+from dcenv.reproduction.design import CLAIMS, GRIDS, METHODS, PROPOSED, TIMED, StudySize
 from dcenv.reproduction.timing import FAILED, SKIPPED, Timing
 from dcenv.reproduction.trials import Trials, arrival_patterns, service_shares
 from dcenv.scenario.loading import load_scenario
@@ -42,19 +32,41 @@ log = logging.getLogger("dcenv")
 
 
 @dataclass(frozen=True, eq=False)
-class Reproduction(StudyTables):
+class Reproduction:
     """The tables of one `reproduce`. Those of an experiment that was not run are empty."""
+
+    run: dict[str, Any]
+    """Settings, versions, the input's hash, and any policy that failed."""
+    claims: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """A row per claim of the paper: its figure, the measured one, the violations beside it, and a verdict."""
+    arrivals: pd.DataFrame = field(default_factory=pd.DataFrame)
+    service_shares: pd.DataFrame = field(default_factory=pd.DataFrame)
+    reliability: pd.DataFrame = field(default_factory=pd.DataFrame)
+    timing: pd.DataFrame = field(default_factory=pd.DataFrame)
+    carbon_price: pd.DataFrame = field(default_factory=pd.DataFrame)
+    load_profiles: pd.DataFrame = field(default_factory=pd.DataFrame)
+    ttft_slack: pd.DataFrame = field(default_factory=pd.DataFrame)
+    instances: pd.DataFrame = field(default_factory=pd.DataFrame)
+    days: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """A row per policy, seed, setting and day."""
+    skipped: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """What could not be run, and why."""
 
     def save(self, out: str | Path, inputs: Iterable[Path] = ()) -> None:
         """Write the tables, `run.json` and `report.html`. Earlier files stay until all of these are ready."""
         from dcenv.reproduction.page import render  # matplotlib is slow to import
 
+        tables = {name: getattr(self, name) for name in TABLES}
         # An empty table still replaces an earlier run's, which would pass for this one's.
-        tables = {name: self._labelled(getattr(self, name)) for name in TABLES}
-        write_run(out, inputs, tables, self.run, render(self))
+        labelled = {name: self._labelled(table) for name, table in tables.items()}
+        write_run(out, inputs, labelled, self.run, render(self.run, tables))
 
     def _labelled(self, table: pd.DataFrame) -> pd.DataFrame:
         return table if "synthetic" in table else table.assign(synthetic=self.run["scenario"]["synthetic"])
+
+
+TABLES = tuple(one.name for one in fields(Reproduction) if one.name != "run")
+FILES = (*(f"{name}.csv" for name in TABLES), "run.json", "report.html")
 
 
 def reproduce(

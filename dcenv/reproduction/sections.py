@@ -28,8 +28,8 @@ from dcenv.report.blocks import (
 from dcenv.report.charts import EPSILON_LINE, Plot
 from dcenv.report.scales import Scale, clock_scale, linear_scale, log_scale, rate_scale, step_scale
 from dcenv.report.study import TINTS, Row, rate_cell
-from dcenv.report.wording import CONSTRAINTS, amount, change, headlines, money_unit, percent
-from dcenv.reproduction.design import METHODS, PROPOSED, StudyTables
+from dcenv.report.wording import CONSTRAINTS, amount, change_from, headlines, money_unit, percent
+from dcenv.reproduction.design import METHODS, PROPOSED
 from dcenv.reproduction.timing import FAILED, FINISHED, TIME_LIMIT
 from dcenv.scenario.series import counted
 
@@ -37,27 +37,27 @@ _WEEK = Scale(0, 7, {n + 0.5: day for n, day in enumerate(("Mon", "Tue", "Wed", 
 _MOST_CHARTS, _MOST_SHARES = 12, 12
 
 
-def arrivals(result: StudyTables) -> Section:
+def arrivals(patterns: pd.DataFrame, shares: pd.DataFrame) -> Section:
     lead = (
         "The mean week over all of the scenario's days. The band holds 80% of them."
         " The figures are in arrivals.csv and service_shares.csv."
     )
-    return Section("1. Arrivals", lead, list(_blocks(result)) if len(result.arrivals) else [])
+    return Section("1. Arrivals", lead, list(_blocks(patterns, shares)) if len(patterns) else [])
 
 
-def _blocks(result: StudyTables) -> Iterator[Block]:
-    series = list(result.arrivals.groupby(["kind", "name"], sort=False))
+def _blocks(patterns: pd.DataFrame, shares: pd.DataFrame) -> Iterator[Block]:
+    series = list(patterns.groupby(["kind", "name"], sort=False))
     colours = dict(zip((key for key, _ in series), cycle(COLOURS)))
     if len(series) > _MOST_CHARTS:
         yield Heading(f"The first {_MOST_CHARTS} of {len(series)} series", "arrivals.csv has them all.")
     for (kind, name), rows in series[:_MOST_CHARTS]:
         yield _week(rows, Symbol(f"{str(kind).capitalize()}: {name}", colours[kind, name]))
-    groups = result.service_shares.groupby("group", sort=False)
-    if len(result.service_shares) < 2:
+    groups = shares.groupby("group", sort=False)
+    if len(shares) < 2:
         return
     yield Heading("Classes of requests", "Each service's share of the requests.")
     if groups.size().max() == 1:
-        yield _shares("all", result.service_shares, "share", COLOURS[0])
+        yield _shares("all", shares, "share", COLOURS[0])
     else:
         for group, rows in groups:
             yield _shares(str(group), rows, "share_of_group", colours["inference", group])
@@ -88,8 +88,8 @@ _DEGREE_COLOURS = ("#a9cce3", "#5b8db8", "#27496d", "#d9bf9b", "#8a6d4b", "#c5cb
 class _MeanDay:
     """Draws tables that have a row for each slot's starting hour, and a column for each series."""
 
-    def __init__(self, result: StudyTables, looks: dict[Any, Symbol]) -> None:
-        self.clock, self.looks = clock_scale(result.run["scenario"]["day_start_utc"]), looks
+    def __init__(self, run: Row, looks: dict[Any, Symbol]) -> None:
+        self.clock, self.looks = clock_scale(run["scenario"]["day_start_utc"]), looks
 
     def lines(self, title: str, table: pd.DataFrame, scale: Scale) -> Chart:
         plot = Plot(self.clock, scale)
@@ -113,13 +113,12 @@ def _looks(names: Iterable[Any], colours: Iterable[str], shape: str, prefix: str
     return {name: Symbol(f"{prefix}{name}", colour, shape) for name, colour in zip(names, cycle(colours))}
 
 
-def load_profiles(result: StudyTables) -> Iterator[Block]:
-    profiles = result.load_profiles
+def _load_profiles(run: Row, profiles: pd.DataFrame) -> Iterator[Block]:
     if profiles.empty:
         return
     totals = profiles.groupby("site", sort=False)["load_kw"].sum()
     sites = [site for site in totals.index if site in totals.nlargest(_MOST_SITES).index]
-    day = _MeanDay(result, _looks(sites, COLOURS, "line"))
+    day = _MeanDay(run, _looks(sites, COLOURS, "line"))
     by_price = {
         price: rows.pivot(index="hour", columns="site") for price, rows in profiles.groupby("carbon_price")
     }
@@ -139,11 +138,10 @@ def load_profiles(result: StudyTables) -> Iterator[Block]:
         yield day.lines(f"Load moved by a price of {price:g}", move, scale)
 
 
-def instance_profiles(result: StudyTables) -> Iterator[Block]:
-    instances = result.instances
+def _instance_profiles(run: Row, instances: pd.DataFrame) -> Iterator[Block]:
     if instances.empty:
         return
-    day = _MeanDay(result, _looks(sorted(instances["tp_degree"].unique()), _DEGREE_COLOURS, "area", "TP "))
+    day = _MeanDay(run, _looks(sorted(instances["tp_degree"].unique()), _DEGREE_COLOURS, "area", "TP "))
     yield Heading("Instances by TP degree", f"{PROPOSED}'s instances at all sites on the mean test day.")
     for group, rows in instances.groupby("group", sort=False):
         scale = linear_scale(rows.groupby(["ttft_slack", "hour"])["instances"].sum(), "instances")
@@ -152,7 +150,7 @@ def instance_profiles(result: StudyTables) -> Iterator[Block]:
             yield day.stack(f"{group}, {slack:g} s of slack", table, scale)
 
 
-LOOKS = policy_looks(METHODS)
+_LOOKS = policy_looks(METHODS)
 _AMOUNTS = {
     "inference_carbon_kg": ("Inference carbon", "kg a day"),
     "tp_degree": ("TP degree", "GPUs an instance"),
@@ -186,7 +184,7 @@ class _Trend:
     def charts(self, metrics: Sequence[str]) -> list[Block]:
         if len(self.values) < 2:
             return []
-        looks = [LOOKS[label] for label in self.summary["policy"].unique()]
+        looks = [_LOOKS[label] for label in self.summary["policy"].unique()]
         return [Key([*looks, EPSILON_LINE]), *self._amounts(metrics), *map(self._chart, CONSTRAINTS)]
 
     def _amounts(self, metrics: Sequence[str]) -> list[Block]:
@@ -211,7 +209,7 @@ class _Trend:
             title, unit = self.labels[metric]
             plot = Plot(x_scale, linear_scale(rows[metric], unit, zero=False))
         for label, line in rows.groupby("policy", sort=False):
-            plot.series(line["x"], line[metric], LOOKS[str(label)])
+            plot.series(line["x"], line[metric], _LOOKS[str(label)])
         return plot.chart(title)
 
     def tables(self, metrics: Sequence[str], shown: float, against_first: bool) -> Tabs:
@@ -245,59 +243,57 @@ class _Trend:
 
 
 def _cells(row: Row, metrics: Sequence[str], origin: Row | None) -> Iterator[Cell]:
-    yield Cell.of(LOOKS[row["policy"]])
+    yield Cell.of(_LOOKS[row["policy"]])
     for metric in metrics:
         before = origin[metric] if origin and origin is not row else 0
-        yield Cell(amount(row[metric]), change(100 * (row[metric] - before) / abs(before)) if before else "")
+        yield Cell(amount(row[metric]), change_from(before, row[metric]))
     for name in CONSTRAINTS:
         yield rate_cell(row[name], row[f"{name}_verdict"], row["epsilon"])
     yield Cell(percent(row["uncovered"]))
 
 
-def _currency(result: StudyTables) -> str:
-    return result.run["scenario"].get("currency", "")
+def _currency(run: Row) -> str:
+    return run["scenario"].get("currency", "")
 
 
-def _source(result: StudyTables, files: str) -> str:
-    return f" Seed {result.run['seeds'][0]}; the figures are in {files}."
+def _source(run: Row, files: str) -> str:
+    return f" Seed {run['seeds'][0]}; the figures are in {files}."
 
 
-def reliability(result: StudyTables) -> Section:
+def reliability(run: Row, summary: pd.DataFrame) -> Section:
     blocks: list[Block] = []
-    if len(summary := result.reliability):
+    if len(summary):
         trend = _Trend(
-            summary.assign(level=(1 - summary["epsilon"]).round(9)), "level", "1 − ε", _currency(result)
+            summary.assign(level=(1 - summary["epsilon"]).round(9)), "level", "1 − ε", _currency(run)
         )
         blocks = [*trend.charts(_PLANNED), trend.tables(_PLANNED, 0.9, against_first=False)]
     lead = "What each method pays for a level of confidence, and whether it gets it."
-    return Section("2. Reliability", lead + _source(result, "reliability.csv"), blocks)
+    return Section("2. Reliability", lead + _source(run, "reliability.csv"), blocks)
 
 
-def carbon_price(result: StudyTables) -> Section:
+def carbon_price(run: Row, summary: pd.DataFrame, profiles: pd.DataFrame) -> Section:
     blocks: list[Block] = []
-    if len(result.carbon_price):
-        trend = _Trend(result.carbon_price, "carbon_price", "carbon price", _currency(result))
+    if len(summary):
+        trend = _Trend(summary, "carbon_price", "carbon price", _currency(run))
         blocks = [*trend.charts(_PLANNED), trend.tables(_PLANNED, 0.1, against_first=True)]
-        blocks += load_profiles(result)
-    unit = f"in {currency} a kg" if (currency := _currency(result)) else "for a kg"
+        blocks += _load_profiles(run, profiles)
+    unit = f"in {currency} a kg" if (currency := _currency(run)) else "for a kg"
     lead = f"Prices are {unit}, and costs include the carbon at that price."
-    return Section(
-        "4. Carbon price", lead + _source(result, "carbon_price.csv and load_profiles.csv"), blocks
-    )
+    return Section("4. Carbon price", lead + _source(run, "carbon_price.csv and load_profiles.csv"), blocks)
 
 
-def ttft_slack(result: StudyTables) -> Section:
+def ttft_slack(run: Row, summary: pd.DataFrame, instances: pd.DataFrame) -> Section:
     blocks: list[Block] = []
-    if len(result.ttft_slack):
-        trend = _Trend(result.ttft_slack, "ttft_slack", "TTFT slack, s", _currency(result))
+    if len(summary):
+        trend = _Trend(summary, "ttft_slack", "TTFT slack, s", _currency(run))
         metrics = ("inference_cost", "inference_carbon_kg", "tp_degree")
         blocks = [*trend.charts(metrics), trend.tables((*metrics, "instances"), 0.5, against_first=True)]
-        blocks += instance_profiles(result)
+        blocks += _instance_profiles(run, instances)
     lead = (
         "Slack is added to the TTFT and response SLOs. Inference bears its share of each site's planned cost"
         " and carbon in each slot: its instances' planned power, over the site's whole planned load."
     )
-    return Section("5. TTFT slack", lead + _source(result, "ttft_slack.csv and instances.csv"), blocks)
+    return Section("5. TTFT slack", lead + _source(run, "ttft_slack.csv and instances.csv"), blocks)
 
 
 _LIMIT = Symbol("time limit", ALARM, "dashes")
@@ -308,18 +304,18 @@ _NOTES = {
 }
 
 
-def timing(result: StudyTables) -> Section:
-    if result.timing.empty:
+def timing(run: Row, times: pd.DataFrame) -> Section:
+    if times.empty:
         return Section("3. Solve time", "", [])
-    limits = result.run["timing"]
+    limits = run["timing"]
     lead = (
         f"CPU seconds to plan a day: the mean of up to {counted(limits['timed_days'], 'day')}, one plan at a"
         " time, without fitting, calibration or a first call's warm-up. A plan is stopped after"
         f" {limits['solve_limit_s']:g} s on the clock, and that method's larger sizes are not attempted."
         " The figures are in timing.csv."
     )
-    axes = {str(against): rows for against, rows in result.timing.groupby("against", sort=False)}
-    blocks: list[Block] = [Key([*(LOOKS[label] for label in result.timing["policy"].unique()), _LIMIT])]
+    axes = {str(against): rows for against, rows in times.groupby("against", sort=False)}
+    blocks: list[Block] = [Key([*(_LOOKS[label] for label in times["policy"].unique()), _LIMIT])]
     blocks += [_chart(against, rows) for against, rows in axes.items() if (rows["status"] == FINISHED).any()]
     if (axes["samples"]["status"] == FINISHED).any():
         blocks.append(_calibration(axes["samples"]))
@@ -335,7 +331,7 @@ def _chart(against: str, rows: pd.DataFrame) -> Chart:
     )
     plot.level(limit, _LIMIT)
     for label, runs in rows.groupby("policy", sort=False):
-        look, stopped = LOOKS[str(label)], runs.loc[runs["status"] == TIME_LIMIT, "size"]
+        look, stopped = _LOOKS[str(label)], runs.loc[runs["status"] == TIME_LIMIT, "size"]
         plot.series(runs["size"], runs["cpu_seconds"], look)
         plot.points(stopped, [limit] * len(stopped), look, size=9)
     note = (
@@ -347,7 +343,7 @@ def _chart(against: str, rows: pd.DataFrame) -> Chart:
 def _calibration(rows: pd.DataFrame) -> Chart:
     plot = Plot(log_scale(rows["size"], "samples"), log_scale(rows["calibrate_cpu_seconds"], "CPU seconds"))
     for label, runs in rows.groupby("policy", sort=False):
-        plot.series(runs["size"], runs["calibrate_cpu_seconds"], LOOKS[str(label)])
+        plot.series(runs["size"], runs["calibrate_cpu_seconds"], _LOOKS[str(label)])
     return plot.chart("Calibration against samples", note="It is done once a run, and not for each day.")
 
 
@@ -356,7 +352,7 @@ def _table(against: str, rows: pd.DataFrame) -> TableBlock:
         f"CPU seconds against {against}",
         [Cell("Method"), *(Cell(f"{size:,}", against) for size in rows["size"].unique())],
         [
-            [Cell.of(LOOKS[str(label)]), *map(_cell, runs.to_dict("records"))]
+            [Cell.of(_LOOKS[str(label)]), *map(_cell, runs.to_dict("records"))]
             for label, runs in rows.groupby("policy", sort=False)
         ],
         _NOTES[against],

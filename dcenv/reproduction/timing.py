@@ -29,7 +29,7 @@ from dcenv.workers.isolation import duplicate, repeatable, within
 from dcenv.workers.processes import Processes
 from dcenv.workers.provenance import fingerprint
 
-FINISHED, TIME_LIMIT, NOT_ATTEMPTED, SKIPPED, FAILED = (
+FINISHED, TIME_LIMIT, _NOT_ATTEMPTED, SKIPPED, FAILED = (
     *("finished", "time limit", "not attempted", "skipped", "failed"),
 )
 _MOST_REPEATS, _ENOUGH_S = 5, 0.3
@@ -127,13 +127,13 @@ def _checked(learned: Any) -> TaskPayload[Policy]:
 
 log = logging.getLogger("dcenv")
 
-COLUMNS = (
+_COLUMNS = (
     *("against", "size", "policy", "status", "days", "cpu_seconds", "seconds", "limit_seconds"),
     *("calibrate_cpu_seconds", "uncovered", "samples_synthetic", "synthetic", "note"),
 )
 _AXES = ("samples", "sites")
-COPY_DAYS, COPY_TEST_DAYS = 180, 30
-COPY_STEPS = 200
+_COPY_DAYS, _COPY_TEST_DAYS = 180, 30
+_COPY_STEPS = 200
 """Training steps on a copy. It has a network for each site, and only its plans' times are used."""
 
 
@@ -158,7 +158,7 @@ class Timing:
         self._fitted |= fitted
         with closing(self._watch):
             rows = [row for against in _AXES for row in self._series(against)]
-        return pd.DataFrame(rows, columns=COLUMNS)
+        return pd.DataFrame(rows, columns=_COLUMNS)
 
     def _series(self, against: str) -> Iterator[dict[str, Any]]:
         overran: dict[NamedPolicy, int] = {}
@@ -169,7 +169,7 @@ class Timing:
                 key = self._keys[against, named]
                 if named in overran:
                     row = {
-                        "status": NOT_ATTEMPTED,
+                        "status": _NOT_ATTEMPTED,
                         "note": f"it hit the limit at {overran[named]} {against}",
                     }
                 elif not (row := self._kept[key].get(size, {})):
@@ -201,7 +201,7 @@ class Timing:
 
     def _learn(self, against: str, case: TaskPayload[RunSetup], named: NamedPolicy) -> TaskPayload[Policy]:
         if against == "sites":
-            settings = named.settings | {"steps": min(named.settings["steps"], COPY_STEPS)}
+            settings = named.settings | {"steps": min(named.settings["steps"], _COPY_STEPS)}
             return self._watch.fit(case, TaskPayload(make_policy(named.label, **settings), named.label))
         if named.label not in self._fitted:
             self._fitted[named.label] = self._watch.fit(case, TaskPayload(named.policy, named.label))
@@ -213,7 +213,7 @@ class Timing:
             options = replace(options, samples=size)
         else:
             try:
-                scenario, split = scaled(scenario, size, COPY_DAYS), split_days(COPY_DAYS, COPY_TEST_DAYS)
+                scenario, split = scaled(scenario, size, _COPY_DAYS), split_days(_COPY_DAYS, _COPY_TEST_DAYS)
             except InputError as error:
                 raise Stopped(SKIPPED, str(error)) from None
         parts = np.array_split(split.test, min(self.effort.timed_days, len(split.test)))

@@ -28,11 +28,11 @@ from dcenv.model.scenario import Scenario
 from dcenv.reproduction.claims import Arm
 from dcenv.reproduction.design import GRIDS, METHODS, PROPOSED, PaperSetting
 
-FIGURES = ("inference_cost", "inference_carbon_kg", "inference_kwh", "instances", "tp_degree")
+_FIGURES = ("inference_cost", "inference_carbon_kg", "inference_kwh", "instances", "tp_degree")
 _MOST_GROUPS = 6
 
 
-def service_groups(fleet: Fleet) -> list[str]:
+def _service_groups(fleet: Fleet) -> list[str]:
     """Each service's group: its name up to a hyphen (`code-SS` is `code`), or `all` if too many differ."""
     prefixes = [name.partition("-")[0] or name for name in fleet.services]
     return prefixes if len(set(prefixes)) <= _MOST_GROUPS else ["all"] * len(prefixes)
@@ -40,7 +40,7 @@ def service_groups(fleet: Fleet) -> list[str]:
 
 def pool_kinds(fleet: Fleet) -> dict[tuple[str, int], Array]:
     """For each group of services and TP degree, which (service, config) are of it."""
-    groups, exists = np.array(service_groups(fleet), str), fleet.config_allowed.any(axis=0)
+    groups, exists = np.array(_service_groups(fleet), str), fleet.config_allowed.any(axis=0)
     kinds = {
         (group, int(degree)): exists & (groups == group)[:, None] & (fleet.config_gpus == degree)
         for group in dict.fromkeys(groups.tolist())
@@ -76,7 +76,7 @@ def measure(fleet: Fleet, outcome: Outcome) -> dict[str, Any]:
 def arrival_patterns(scenario: Scenario) -> pd.DataFrame:
     """Over all days, by weekday and slot: the mean arrivals, with their 10th and 90th percentiles."""
     fleet, traces, past = scenario.fleet, scenario.traces, slice(scenario.days)
-    groups = np.array(service_groups(fleet), str)
+    groups = np.array(_service_groups(fleet), str)
     series = {
         ("inference", group, "requests a second"): traces.inference[past][:, groups == group].sum(axis=1)
         for group in dict.fromkeys(groups.tolist())
@@ -99,14 +99,14 @@ def service_shares(scenario: Scenario) -> pd.DataFrame:
     """Each service's mean rate, and its share of all requests and of its group's."""
     rates = scenario.traces.inference[: scenario.days].mean(axis=(0, 2))
     fleet = scenario.fleet
-    table = pd.DataFrame({"group": service_groups(fleet), "service": fleet.services, "rate": rates})
+    table = pd.DataFrame({"group": _service_groups(fleet), "service": fleet.services, "rate": rates})
     return table.assign(
         share=table["rate"] / table["rate"].sum(),
         share_of_group=table["rate"] / table.groupby("group")["rate"].transform("sum"),
     )
 
 
-KEYS = ["seed", *PaperSetting._fields]
+_KEYS = ["seed", *PaperSetting._fields]
 
 
 class Trials:
@@ -155,7 +155,7 @@ class Trials:
         if not tables:
             return pd.DataFrame()
         days = pd.concat(tables.values(), ignore_index=True)
-        return summarize(days[days["seed"] == self.base.options.seed], KEYS)
+        return summarize(days[days["seed"] == self.base.options.seed], _KEYS)
 
     def load_profiles(self) -> pd.DataFrame:
         """The proposed method's planned load on the mean test day, beside the carbon intensity and price."""
@@ -203,7 +203,7 @@ class Trials:
         track, head = self._by_seed(arm)[seed], {"policy": arm[0], "seed": seed}
         for index, (row,) in sorted(track.rows.items()):
             metrics = {name: value for name, value in row.items() if name not in ("shock", VIOLATED)}
-            figures = {name: float(track.measures[index][name]) for name in FIGURES}
+            figures = {name: float(track.measures[index][name]) for name in _FIGURES}
             yield head | self._resolve(arm[1])._asdict() | metrics | figures
 
     def _mean_curves(self, experiment: str, name: str) -> Iterator[tuple[PaperSetting, Any]]:

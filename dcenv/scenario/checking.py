@@ -114,19 +114,19 @@ def _doubt(raw: RawScenario, epsilon: float, findings: Findings) -> None:
     spec, series, sound = raw.spec, raw.series, bool(raw.title)
     if sound:
         findings.errors += unmet_slos(spec)
-        findings.warnings += odd_settings(spec)
+        findings.warnings += _odd_settings(spec)
     if series:
-        findings.warnings += odd_series(spec, series)
-        findings.warnings += odd_timing(spec, series, raw.first_slot)
-        findings.warnings += excess_demand(spec, series, raw.first_slot, raw.slots) if sound else ()
-        findings.warnings += too_few_days(raw.days, epsilon, spec.lead_days)
+        findings.warnings += _odd_series(spec, series)
+        findings.warnings += _odd_timing(spec, series, raw.first_slot)
+        findings.warnings += _excess_demand(spec, series, raw.first_slot, raw.slots) if sound else ()
+        findings.warnings += _too_few_days(raw.days, epsilon, spec.lead_days)
 
 
 _STALE = 0.1
 _REACH = 1.5
 
 
-def odd_settings(spec: Spec) -> Iterator[str]:
+def _odd_settings(spec: Spec) -> Iterator[str]:
     for price in {spec.carbon_price, *(site.carbon_price or 0 for site in spec.sites)}:
         if price > 2:
             yield f"carbon_price {price:g} looks like a price per tonne. It is per kg: check the unit."
@@ -186,7 +186,7 @@ def service_doubts(service: InferenceService) -> Iterator[str]:
             )
 
 
-def odd_series(spec: Spec, series: dict[str, Array]) -> Iterator[str]:
+def _odd_series(spec: Spec, series: dict[str, Array]) -> Iterator[str]:
     for name, values in series.items():
         if doubt := odd_unit(name, values):
             yield doubt
@@ -208,7 +208,7 @@ def odd_series(spec: Spec, series: dict[str, Array]) -> Iterator[str]:
             )
 
 
-def excess_demand(spec: Spec, series: dict[str, Array], first_slot: int, slots: int) -> Iterator[str]:
+def _excess_demand(spec: Spec, series: dict[str, Array], first_slot: int, slots: int) -> Iterator[str]:
     """Demand that no plan could serve, even with hindsight. A series that is absent counts as none."""
     servable = tuple(service for service in spec.inference if not slo_fault(spec, service))
     spec = spec.model_copy(update={"inference": servable})
@@ -250,7 +250,7 @@ def excess_demand(spec: Spec, series: dict[str, Array], first_slot: int, slots: 
     yield from above("Demand is above the fleet's power supply", load_kwh, supply_kwh, "kWh", grid.per_day)
 
 
-def too_few_days(days: int, epsilon: float, lead_days: int = 0) -> Iterator[str]:
+def _too_few_days(days: int, epsilon: float, lead_days: int = 0) -> Iterator[str]:
     calibration, training = calibration_days_needed(epsilon), training_days_needed(epsilon) + 2 * lead_days
     with_tests = math.ceil(training / (1 - TEST_SHARE))
     if days < with_tests:
@@ -269,7 +269,7 @@ _WINDOW_DAYS = 28
 _OUT_OF_LINE = 3
 
 
-def odd_timing(spec: Spec, series: dict[str, Array], first_slot: int) -> Iterator[str]:
+def _odd_timing(spec: Spec, series: dict[str, Array], first_slot: int) -> Iterator[str]:
     """`series` lie on consecutive slots from `first_slot`, with NaN in their gaps."""
     grid = Grid.of(spec)
     skipped = -first_slot % grid.per_day

@@ -81,7 +81,7 @@ class SiteEnergy(NamedTuple):
     forecast: Array
 
 
-def site_energy(clock: Clock, site: str, climate: Climate) -> SiteEnergy:
+def _site_energy(clock: Clock, site: str, climate: Climate) -> SiteEnergy:
     """A windy site has turbines, any other has solar panels."""
     region = _REGIONS[climate]
     local_hour = (clock.utc_hour + region.utc_offset_hours) % 24
@@ -97,7 +97,7 @@ def site_energy(clock: Clock, site: str, climate: Climate) -> SiteEnergy:
     return SiteEnergy(price, carbon, sun, "irradiance", 1000 * expected_sun)
 
 
-def operator_series(clock: Clock, keys: Site, site: GeneratedSite, price: Array) -> dict[str, Array]:
+def _operator_series(clock: Clock, keys: Site, site: GeneratedSite, price: Array) -> dict[str, Array]:
     """Those of cooling, the real-time price and the grid's limit that `site` asks for."""
     region, made = _REGIONS[site.climate], {}
     local_hour = (clock.utc_hour + region.utc_offset_hours) % 24
@@ -174,7 +174,7 @@ _HABITS = {
 }
 
 
-def arrivals(clock: Clock, kind: str, means: dict[str, float], settings: Generator) -> Iterator[Array]:
+def _arrivals(clock: Clock, kind: str, means: dict[str, float], settings: Generator) -> Iterator[Array]:
     """Each workload's rate by day and slot. Names that agree up to a hyphen rise and fall together."""
     habits = _HABITS[kind]
     growth, noise_growth = _drift(clock, settings)
@@ -226,21 +226,21 @@ def generate(spec: Spec, settings: Generator) -> Traces:
     limits.check_extent(f"Generating {settings.days:,} days of {spec.name}", steps, count)
     clock = Clock(start, settings.days, spec.slot_minutes, settings.seed)
     series, forecasts = dict[str, Array](), {}
-    for keys, (name, site) in zip(spec.sites, site_settings(spec, settings).items(), strict=True):
-        energy = site_energy(clock, name, site.climate)
+    for keys, (name, site) in zip(spec.sites, _site_settings(spec, settings).items(), strict=True):
+        energy = _site_energy(clock, name, site.climate)
         made = {
             "price": energy.price,
             "carbon": energy.carbon,
             "renewable": site.renewable_kw * energy.output_share,
         }
-        made |= operator_series(clock, keys, site, energy.price)
+        made |= _operator_series(clock, keys, site, energy.price)
         series |= {f"{kind}:{name}": clock.by_slot(values) for kind, values in made.items()}
         if site.renewable_kw:
             forecasts[f"forecast:renewable:{name}:{energy.forecast_label}"] = clock.by_slot(energy.forecast)
     blocks = blocks_of(spec, series, settings.days)
-    for row, rate in enumerate(arrivals(clock, "training", _training_means(spec, settings), settings)):
+    for row, rate in enumerate(_arrivals(clock, "training", _training_means(spec, settings), settings)):
         blocks["training"][:, row] = rate * spec.slot_minutes / 60
-    for row, rate in enumerate(arrivals(clock, "inference", _inference_means(spec, settings), settings)):
+    for row, rate in enumerate(_arrivals(clock, "inference", _inference_means(spec, settings), settings)):
         blocks["inference"][:, row] = rate
     forecasts = dict(sorted(forecasts.items()))  # as they are when read from a file
     dates = np.datetime64(settings.start) + np.arange(settings.days)
@@ -265,7 +265,7 @@ def extras_of(name: str, site: GeneratedSite) -> list[str]:
     ]
 
 
-def site_settings(spec: Spec, settings: Generator | None) -> dict[str, GeneratedSite]:
+def _site_settings(spec: Spec, settings: Generator | None) -> dict[str, GeneratedSite]:
     """Each site's climate and plant. One that `settings` leaves out takes the next climate in turn."""
     given, climates = settings.sites if settings else {}, get_args(Climate)
     return {
@@ -344,7 +344,7 @@ def _settings(scenario: Scenario, origins: dict[str, int], days: int) -> Generat
         rates = getattr(traces, kind)[past].mean(axis=(0, 2)) * per_hour * growth
         return {work.name: float(rate) for work, rate in zip(getattr(spec, kind), rates, strict=True)}
 
-    plants = [site.model_dump() for site in site_settings(spec, spec.generator).values()]
+    plants = [site.model_dump() for site in _site_settings(spec, spec.generator).values()]
     inherited: dict[str, Any] = {"name": "weather-and-demand", "start": scenario.date_of(0)}
     if spec.generator:
         inherited |= spec.generator.model_dump(include={"seed", "daily_swing"})

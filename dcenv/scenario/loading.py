@@ -47,7 +47,7 @@ def recorded(path: Path, spec: Spec, findings: Findings) -> Recording | None:
         return None
     file = path.parent / spec.traces
     if file.exists():
-        return known_series(read_recording(file, spec, findings), spec, findings)
+        return _known_series(read_recording(file, spec, findings), spec, findings)
     if spec.generator is None or spec.generator.series is not None:
         raise InputError(f"{path} names the traces {file}, which is not there. Fill it with `dcenv import`.")
     findings.warnings.append(f"{file} is not there yet, so every series is synthetic.")
@@ -59,8 +59,8 @@ def assembled(path: Path, spec: Spec, recording: Recording | None, findings: Fin
     if recording is None:
         assert spec.generator is not None
         return Scenario(spec, generate(spec, spec.generator), (path,))
-    generated = generated_series(spec, [*recording.series, *recording.unreadable])
-    days, open_days = whole_days(recording, spec, findings)
+    generated = _generated_series(spec, [*recording.series, *recording.unreadable])
+    days, open_days = _whole_days(recording, spec, findings)
     grid = Grid.of(spec)
     dates = grid.day_of(days.first_slot) + np.arange(len(days.lines) // grid.per_day)
     series = {name: values.reshape(len(dates), grid.per_day) for name, values in days.series.items()}
@@ -122,12 +122,12 @@ _GAPS_LISTED = 5
 _NAMES_SUGGESTED = 20  # each is a search through every known name
 
 
-def known_series(recording: Recording, spec: Spec, findings: Findings) -> Recording:
+def _known_series(recording: Recording, spec: Spec, findings: Findings) -> Recording:
     """The recording without the columns that are unknown or empty, and within `first_day` and `last_day`."""
     catalog, path = Catalog(spec), recording.source.path
     present = [*recording.series, *recording.unreadable]
     unknown = [name for name in present if catalog.resolve(name) is None]
-    supplied = set(present) | set(generated_series(spec, present))
+    supplied = set(present) | set(_generated_series(spec, present))
     # These come first, as such a column is better called unknown than unreadable.
     findings.errors[:0] = [
         f"{path}: the column {name!r} is no series of this scenario. "
@@ -150,7 +150,7 @@ def known_series(recording: Recording, spec: Spec, findings: Findings) -> Record
     return replace(recording, series=series)
 
 
-def generated_series(spec: Spec, present: list[str]) -> list[str]:
+def _generated_series(spec: Spec, present: list[str]) -> list[str]:
     """What the spec's generator supplies beside a traces file. It invents no plant that is not asked for."""
     if (generator := spec.generator) is None:
         return []
@@ -165,7 +165,7 @@ def generated_series(spec: Spec, present: list[str]) -> list[str]:
     ]
 
 
-def whole_days(recording: Recording, spec: Spec, findings: Findings) -> tuple[Recording, int]:
+def _whole_days(recording: Recording, spec: Spec, findings: Findings) -> tuple[Recording, int]:
     """The days that every series covers and any up to tomorrow, and how many of those have not ended."""
     grid, path = Grid.of(spec), recording.source.path
     if not recording.series:

@@ -88,9 +88,10 @@ def locate(source: str | Path) -> Path:
     raise InputError(f"{source} is no file, folder or built-in scenario. {suggest(str(source), builtins)}")
 
 
-def read_spec(path: Path) -> Spec:
+def read_spec(path: Path, fields: dict[str, Any] | None = None) -> Spec:
+    """`fields` stand in for what the file holds now."""
     findings = Findings()
-    spec = validated(read_fields(path), path, findings)
+    spec = validated(read_fields(path) if fields is None else fields, path, findings)
     findings.raise_first()
     assert spec is not None
     return spec

@@ -27,10 +27,10 @@ def read_delimited(
             top, lines = list(map(_unquoted, top)), map(_unquoted, lines)
         delimiter, skipped = _layout(top, expect)
         source.usual_decimal = "point" if delimiter in ", " else None
-        if is_swf(top):
-            source.usual_decimal, rows = "point", swf(source, lines)
-        elif is_epw(top):
-            rows = epw(source, _rows(source, lines, max(",;\t", key=top[-1].count), 0))
+        if _is_swf(top):
+            source.usual_decimal, rows = "point", _swf(source, lines)
+        elif _is_epw(top):
+            rows = _epw(source, _rows(source, lines, max(",;\t", key=top[-1].count), 0))
         else:
             source.titles = [row for row in _rows_from_each_line(top[:skipped], delimiter) if any(row)]
             rows = _rows(source, islice(lines, skipped, None), delimiter, skipped)
@@ -136,12 +136,12 @@ _SWF_WIDTH, _SWF_STATUS = 18, 10
 _PARTS_OF_A_JOB = ("2", "3", "4")
 
 
-def is_epw(top: list[str]) -> bool:
+def _is_epw(top: list[str]) -> bool:
     starts = [line.lstrip('"').upper() for line in top if line.strip()]
     return all(any(line.startswith(word) for line in starts) for word in ("LOCATION", "DATA PERIODS"))
 
 
-def epw(source: Source, rows: Iterator[Row]) -> Iterator[Row]:
+def _epw(source: Source, rows: Iterator[Row]) -> Iterator[Row]:
     """EnergyPlus's weather, with a header."""
     for line, row in rows:
         source.titles += [row] * any(row)
@@ -160,7 +160,7 @@ def _reaches(cell: str, limit: float | None) -> bool:
     return bool(limit and re.fullmatch(r"\d+\.?\d*", cell.strip()) and float(cell) >= limit)
 
 
-def is_swf(top: list[str]) -> bool:
+def _is_swf(top: list[str]) -> bool:
     first = next(filter(None, map(_swf_cells, top)), None)
     if first is None or top[0].count(";") > 2:
         return any(re.match(r"; *(Version|MaxJobs|UnixStartTime):", line) for line in top)
@@ -172,7 +172,7 @@ def _swf_cells(line: str) -> list[str]:
     return line.partition(";")[0].replace(",", " ").split()
 
 
-def swf(source: Source, lines: Iterable[str]) -> Iterator[Row]:
+def _swf(source: Source, lines: Iterable[str]) -> Iterator[Row]:
     """The Standard Workload Format, with a header. Where a comment says when time 0 was, times are dates."""
     source.headerless = "is in the Standard Workload Format, which has no header and counts processors"
     source.note(f"The file {source.headerless}.")

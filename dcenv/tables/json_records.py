@@ -20,7 +20,7 @@ from dcenv.tables.table import A_LIST, Source, Table
 
 Cells = dict[str, Any]
 
-NAMELESS = "#"
+_NAMELESS = "#"
 """In a path, a list that has no key of its own."""
 
 _DEPTH = 8
@@ -43,7 +43,7 @@ class Record(NamedTuple):
     """The cells of the objects that it is in, outermost first."""
 
 
-def records_in(value: Cells, towards: Sequence[str] | None = None) -> Iterator[Record]:
+def _records_in(value: Cells, towards: Sequence[str] | None = None) -> Iterator[Record]:
     """An object and the records in it, or only those on the way to the lists `towards`."""
     return _walk(value, "", (), {}, towards)
 
@@ -74,7 +74,7 @@ def _gather(
         cells[prefix + key] = A_LIST if key in nested else inner
     if lists is not None and nested:
         found, used, axis = _lists_among(nested, axis)
-        lists |= {(prefix + name).strip(".") or NAMELESS: items for name, items in found.items()}
+        lists |= {(prefix + name).strip(".") or _NAMELESS: items for name, items in found.items()}
         nested = {key: inner for key, inner in nested.items() if key not in used}
     for key, inner in nested.items():
         if isinstance(inner, dict) and prefix.count(".") < _DEPTH and len(prefix + key) < _LONGEST_LABEL:
@@ -176,7 +176,7 @@ class Candidate:
         return any(other.paths[0].startswith(f"{path}.".lstrip(".")) for path in self.paths)
 
 
-def candidates_of(records: Iterable[Record]) -> list[Candidate]:
+def _candidates_of(records: Iterable[Record]) -> list[Candidate]:
     """Outermost first."""
     by_path: dict[str, Candidate] = {}
     for path, cells, outer in records:
@@ -194,7 +194,7 @@ def candidates_of(records: Iterable[Record]) -> list[Candidate]:
     return sorted(joined.values(), key=lambda found: found.depth)
 
 
-def the_table(source: Source, found: list[Candidate], expect: Sequence[Wanted]) -> Candidate:
+def _the_table(source: Source, found: list[Candidate], expect: Sequence[Wanted]) -> Candidate:
     """The list that `--sheet` names; else one with the columns asked for, and with times."""
     names = [path for each in found for path in each.paths if path]
     if wanted := source.hints.sheet:
@@ -227,7 +227,7 @@ def the_table(source: Source, found: list[Candidate], expect: Sequence[Wanted]) 
     )
 
 
-def rows_in(value: Cells, table: Candidate, expect: Sequence[Wanted], root: int) -> Iterator[Record]:
+def _rows_in(value: Cells, table: Candidate, expect: Sequence[Wanted], root: int) -> Iterator[Record]:
     """The table's records, each with the cells that it takes from the objects around it.
 
     The first `root` of those describe the whole file. Rows with times of their own take only labels, such as
@@ -243,7 +243,7 @@ def rows_in(value: Cells, table: Candidate, expect: Sequence[Wanted], root: int)
         names = {path: path for path in names}
     parent = None
     taken: tuple[tuple[Cells, ...], Cells] = ((), {})
-    for record in records_in(value, table.paths):
+    for record in _records_in(value, table.paths):
         if record.path in table.paths:
             if not (taken[0] and taken[0][-1] is record.outer[-1]):
                 taken = record.outer, _inherited(record.outer, table, expect, root)
@@ -288,12 +288,12 @@ def read_json(source: Source, encoding: str, expect: Sequence[Wanted]) -> Iterat
     def objects() -> Iterable[tuple[int, Cells]]:
         return _lines(source, encoding) if document is None else [(1, document)]
 
-    found = candidates_of(
-        record for _, value in islice(objects(), _SAMPLE_LINES) for record in records_in(value)
+    found = _candidates_of(
+        record for _, value in islice(objects(), _SAMPLE_LINES) for record in _records_in(value)
     )
     # The outermost object of a document is a row only if it holds no others.
-    table = the_table(source, found[is_document:] or found, expect)
-    paths = [".".join(key for key in path.split(".") if key != NAMELESS) for path in table.paths[:4]]
+    table = _the_table(source, found[is_document:] or found, expect)
+    paths = [".".join(key for key in path.split(".") if key != _NAMELESS) for path in table.paths[:4]]
     if any(paths):
         source.note(f"Read the records under {' and '.join(map(repr, paths))}.")
     if is_document and table.depth:
@@ -301,7 +301,7 @@ def read_json(source: Source, encoding: str, expect: Sequence[Wanted]) -> Iterat
 
     def rows() -> Iterator[tuple[int, Record]]:
         for line, value in objects():
-            for position, record in enumerate(rows_in(value, table, expect, is_document), 1):
+            for position, record in enumerate(_rows_in(value, table, expect, is_document), 1):
                 yield position if is_document else line, record
 
     # Any record may bring a new key, so the columns take a pass of their own.
@@ -352,7 +352,7 @@ def _document(source: Source, encoding: str) -> Cells | None:
     limits.check_size(source.path, source.file.stat().st_size, limits.TEXT_BYTES, "bytes of JSON")
     content = _parsed(source, source.file.read_text(encoding), 1)
     is_series = isinstance(content, list) or all(key[:4].isdecimal() for key in content)
-    return {NAMELESS: content} if is_series and content else dict(content)
+    return {_NAMELESS: content} if is_series and content else dict(content)
 
 
 def _parsed(source: Source, text: str, line: int) -> Any:

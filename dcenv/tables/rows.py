@@ -25,7 +25,7 @@ _SUMMARY = re.compile(
 )
 
 
-def body_of(source: Source, header: list[str], rows: Iterator[Row]) -> Iterator[Row]:
+def _body_of(source: Source, header: list[str], rows: Iterator[Row]) -> Iterator[Row]:
     """The rows of data below a header. `source` is told of every other line that is not blank."""
     rows = _uncommented(source, header, rows)
     top = list(islice(rows, 2))
@@ -103,12 +103,12 @@ def tables_of(source: Source, rows: Iterator[Row]) -> Iterator[Table]:
     ):
         width = len(header) if len(header) == len(source.default_header) else 0
         below = [first, *below]
-        header = names = names_for(source, header, width or max(len(column_names(row)) for _, row in below))
+        header = names = _names_for(source, header, width or max(len(column_names(row)) for _, row in below))
         source.headerless = "has no header"
         source.note(f"The file has no header; its columns were taken as {', '.join(names)[:200]}.")
     elif source.titles and first[0]:
         source.note(f"What stands above the header {', '.join(names)[:40]!r} was taken as a title.")
-    return chunks_of(source, names, body_of(source, header, chain(below, rows)))
+    return chunks_of(source, names, _body_of(source, header, chain(below, rows)))
 
 
 def chunks_of(source: Source, names: list[str], rows: Iterable[Row]) -> Iterator[Table]:
@@ -157,7 +157,7 @@ def _table(source: Source, names: list[str], cells: list[str], lines: list[int])
 _OMIE = ["Year", "Month", "Day", "Period (CET)", "Portugal (EUR/MWh)", "Spain (EUR/MWh)"]
 
 
-def names_for(source: Source, first: list[str], width: int) -> list[str]:
+def _names_for(source: Source, first: list[str], width: int) -> list[str]:
     """For a table that starts with its data."""
     if source.titles and source.titles[0][0] == "MARGINALPDBC":
         return _OMIE

@@ -1,13 +1,15 @@
 """A table's cells, and where in its file each came from."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
@@ -156,21 +158,27 @@ class Table:
         cells = [self.cells[self.columns.index(name)] for name in columns]
         return Table(self.source, tuple(columns), cells, self.lines)
 
+    def rewritten(self, column: str, texts: pd.Series) -> "Table":
+        """One column of other text for the same rows, whose mistakes are reported at their lines."""
+        return table_of(self.source, {column: texts.tolist()}, self.lines)
+
     def text(self, column: str) -> NDArray[np.object_]:
         """Cells as trimmed `str`, with `escape_cell` undone. An empty cell is ""."""
         encoded = pc.dictionary_encode(self._column(column).cast(pa.string()).fill_null(""))
         distinct = np.array([unescape_cell(cell) for cell in encoded.dictionary.to_pylist()], object)
         return distinct[encoded.indices.to_numpy()]
 
+    def distinct(self, column: str) -> list[str]:
+        """The texts of a column, in order, without the empty one."""
+        return sorted(set(self.text(column)) - {""})
+
     def numbers(self, column: str, *, allow_missing: bool = False) -> NDArray[np.float64]:
         """Cells as finite floats. With `allow_missing`, an empty cell, `-`, `n/e` and the like give NaN."""
         cells = self._column(column)
-        try:
+        with self._parsing(column):
             values = parse_numbers(cells, self._decimal_mark)
             if not allow_missing:
                 refuse(np.isnan(values), "not a number. Fill it in.")
-        except BadCell as bad:
-            raise self._about(column, bad) from None
         return values
 
     def times(
@@ -187,10 +195,8 @@ class Table:
     def stamps(self, column: str) -> Stamps:
         """Cells as the clock read, before any zone is applied."""
         source = self.source
-        try:
+        with self._parsing(column):
             stamps = parse_times(self._column(column), source.hints, source.date_order)
-        except BadCell as bad:
-            raise self._about(column, bad) from None
         source.date_order = stamps.date_order or source.date_order
         return stamps
 
@@ -204,10 +210,8 @@ class Table:
             source.note_zone(zone)
         if given and len(self) and (zone != given or not applied):
             source.note(f"The file states the zone of {column!r}, so {given} was not applied to it.")
-        try:
+        with self._parsing(column):
             return to_utc(stamps, zone, source.hints, unused)
-        except BadCell as bad:
-            raise self._about(column, bad) from None
 
     def sample(self, most: int = 64) -> "Table":
         """The first rows, and others from all through the table."""
@@ -233,9 +237,14 @@ class Table:
         cells = self.cells[first]
         return cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
 
-    def _about(self, column: str, bad: BadCell) -> InputError:
-        cell = self.text(column)[bad.row]
-        return self.error(bad.row, f"{self.require(column)} is {repr(cell[:60]) if cell else 'empty'}, {bad}")
+    @contextmanager
+    def _parsing(self, column: str) -> Iterator[None]:
+        try:
+            yield
+        except BadCell as bad:
+            cell = self.text(column)[bad.row]
+            shown = repr(cell[:60]) if cell else "empty"
+            raise self.error(bad.row, f"{self.require(column)} is {shown}, {bad}") from None
 
     def _decimal_mark(self, cells: pa.Array) -> str:
         """The mark that the user gave, else that this column shows, else that the file's others show."""

@@ -59,6 +59,7 @@ class Stamps(NamedTuple):
 
 
 EUROPEAN_ZONES = {"cet": "Europe/Brussels", "eet": "Europe/Helsinki", "wet": "Europe/Lisbon"}
+WINTER_HOURS = {"cet": 1, "eet": 2, "wet": 0}
 
 
 def parse_times(cells: pa.Array, hints: Hints, known_order: str | None) -> Stamps:
@@ -180,7 +181,7 @@ def offsets_of(labels: pa.Array) -> tuple[NDArray[np.float64], str | None]:
     encoded = pc.dictionary_encode(labels)
     names, which = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
     # "CET" is written all year for the zone, and is the winter offset only in a file that also has "CEST".
-    fixed = FIXED_HOURS | ({"cet": 1, "eet": 2, "wet": 0} if {"cest", "eest", "west"} & set(names) else {})
+    fixed = FIXED_HOURS | (WINTER_HOURS if {"cest", "eest", "west"} & set(names) else {})
     if "cdt" in names:  # without it, CST may be China's
         fixed["cst"] = -6
     minutes, zone = np.full(len(names), np.nan), None

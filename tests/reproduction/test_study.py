@@ -11,7 +11,7 @@ import dcenv
 from dcenv.cli import main
 from dcenv.evaluation import tasks
 from dcenv.reproduction import design, reproduce
-from dcenv.reproduction.design import FILES
+from dcenv.reproduction.running import FILES
 
 BRIEF = {method: {"steps": 3} for method in design.METHODS}
 FAST = {"settings": BRIEF, "jobs": 1, "test_days": 2, "engine": "analytic", "samples": 20}

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from dcenv.importing.columns import filtered
-from dcenv.importing.job import Job
+from dcenv.importing.job import ImportJob
 from dcenv.importing.merging import editable, extended, named_once
 from dcenv.importing.options import ImportOptions, ServingOptions
 from dcenv.importing.services import LengthSample, with_config, with_tokens
@@ -38,7 +38,7 @@ def import_benchmark(
     options, path = ImportOptions.parse(given), editable(into)
     for option in sorted(options.model_dump(exclude_defaults=True).keys() - _OPTIONS):
         raise InputError(f"{flag(option)} does not apply to the kind serving-benchmark. Leave it out.")
-    job, before = Job(read_spec(path), named_once(files), series, options), read_text(path)
+    job, before = ImportJob(read_spec(path), named_once(files), series, options), read_text(path)
     service, page = _service(job), options.page or path.parent / "serving-fit.html"
     label, old = _replaced(job, service)
     if page.suffix.lower() not in (".html", ".htm"):
@@ -50,7 +50,7 @@ def import_benchmark(
     fit = fit_profile(found, limits, ", ".join(map(str, job.files)), flag)
     _note_fit(job, found, fit)
     tokens = service.tokens or _measured_lengths(job, service, found, fit)
-    config, assumed = config_of(fit.profile, tokens, options, old)
+    config, assumed = _config_of(fit.profile, tokens, options, old)
     dropped = [at for at, one in enumerate(service.configs) if options.drop_others or one is old]
     text = before if service.tokens else with_tokens(before, {service.name: tokens})
     spec = extended(path, text := with_config(text, service.name, config, dropped))
@@ -80,7 +80,7 @@ def import_benchmark(
     return points
 
 
-def _service(job: Job) -> InferenceService:
+def _service(job: ImportJob) -> InferenceService:
     kind, _, name = (job.catalog.resolve(job.target) or job.target).partition(":")
     if kind.strip().lower() != "inference":
         raise InputError(f"--as {job.target}: the kind serving-benchmark fills inference:SERVICE.")
@@ -90,7 +90,7 @@ def _service(job: Job) -> InferenceService:
     raise job.unknown(job.target)
 
 
-def _replaced(job: Job, service: InferenceService) -> tuple[str, ServingConfig | None]:
+def _replaced(job: ImportJob, service: InferenceService) -> tuple[str, ServingConfig | None]:
     """The new config's label, and the config that has it now."""
     label = job.options.name or f"tp{job.options.gpus or 1}"
     old = next((one for one in service.configs if fold(one.label) == fold(label)), None)
@@ -101,7 +101,7 @@ def _replaced(job: Job, service: InferenceService) -> tuple[str, ServingConfig |
     return label, old
 
 
-def _note_fit(job: Job, found: Measurements, fit: ServingFit) -> None:
+def _note_fit(job: ImportJob, found: Measurements, fit: ServingFit) -> None:
     if fit.assumed:
         job.notes.insert(0, f"Warning: {fit.assumed}")
     closed, requests = sum(load.closed for load in found.loads), sum(len(log.arrival_s) for log in found.logs)
@@ -118,7 +118,7 @@ def _note_fit(job: Job, found: Measurements, fit: ServingFit) -> None:
 
 
 def _measured_lengths(
-    job: Job, service: InferenceService, found: Measurements, fit: ServingFit
+    job: ImportJob, service: InferenceService, found: Measurements, fit: ServingFit
 ) -> TokenLengths:
     sample = LengthSample()
     for log in found.logs:
@@ -151,7 +151,7 @@ _IDLE_KW, _PEAK_KW = 0.1, 0.7
 """Of one GPU, where nothing says: an H100's power limit, and an assumed idle draw."""
 
 
-def config_of(
+def _config_of(
     profile: ServingProfile, tokens: TokenLengths, options: ImportOptions, old: ServingConfig | None
 ) -> tuple[ServingConfig, list[str]]:
     """The config, and what was assumed. What the options leave open stays as in `old`, which it replaces."""

@@ -64,7 +64,7 @@ class Replay(NamedTuple):
         return (np.nansum(times, axis=1) / np.isfinite(times).sum(axis=1).clip(1))[None]
 
 
-def replay_of_log(log: RequestLog) -> Replay:
+def _replay_of_log(log: RequestLog) -> Replay:
     order = np.argsort(log.arrival_s, kind="stable")
     gaps, decode_s = log.lengths[:, 1] - 1, log.response_s - log.ttft_s
     tbt_s = decode_s / np.where((gaps > 0) & (decode_s > 0), gaps, np.nan)
@@ -100,7 +100,7 @@ def replay_of_load(load: SteadyLoad) -> Replay:
     return Replay(arrival_s.ravel(), lengths, measured, averaged, load.clients, ended)
 
 
-TIMES = ("step_s", "token_s", "sequence_s", "context_s", "first_token_s", "prompt_token_s")
+_TIMES = ("step_s", "token_s", "sequence_s", "context_s", "first_token_s", "prompt_token_s")
 _GUESSES = {
     "a small batch": (128, 2048, 450_000),
     "vLLM's default on an A100 or a smaller GPU": (256, 2048, 450_000),
@@ -122,7 +122,7 @@ _ADVICE = {
     "context_s": "heavy loads with both long and short requests",
     "first_token_s": "the time to first token at a light load",
 }
-_MAIN = [TIMES.index(name) for name in _ADVICE]
+_MAIN = [_TIMES.index(name) for name in _ADVICE]
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,7 +182,7 @@ class _Problem:
 
     def profile(self, point: Array) -> ServingProfile:
         times = (float(f"{value:.5g}") for value in point * self.scale)
-        return self.limits.model_copy(update=dict(zip(TIMES, times, strict=True)))
+        return self.limits.model_copy(update=dict(zip(_TIMES, times, strict=True)))
 
     def errors(self, point: Array) -> Array:
         predicted = _predicted(self.replays, self.profile(point))
@@ -218,7 +218,7 @@ class _Problem:
         problem = _Problem(short, [], self.limits) if _has_both(short) else self
 
         def point(logarithms: Array) -> Array:
-            values = np.zeros(len(TIMES))
+            values = np.zeros(len(_TIMES))
             values[_MAIN] = np.exp(logarithms)
             return values
 
@@ -335,7 +335,7 @@ class _Trial(NamedTuple):
 
 def _guesses(known: dict[str, int]) -> dict[ServingProfile, str]:
     """The different limits that agree with those that are known."""
-    times = dict.fromkeys(TIMES, 1.0)
+    times = dict.fromkeys(_TIMES, 1.0)
     return {
         ServingProfile.model_validate(times | dict(zip(LIMITS, values, strict=True)) | known): guess
         for guess, values in _GUESSES.items()
@@ -369,7 +369,7 @@ def fit_profile(
     """`server` has those of the three limits that were given. `named` spells one as the user gives it."""
     known = found.limits | server
     loads = sorted(found.loads, key=lambda one: (one.input_tokens, one.output_tokens, one.rate, one.clients))
-    replays = [*map(replay_of_load, loads), *map(replay_of_log, found.logs)]
+    replays = [*map(replay_of_load, loads), *map(_replay_of_log, found.logs)]
     if not _has_both(replays):
         raise InputError(
             " ".join(

@@ -27,7 +27,7 @@ from dcenv.importing.serving.measurements import (
     frame_table,
     plain_table,
 )
-from dcenv.importing.serving.runs import LeftOutError, Run, measurement_of
+from dcenv.importing.serving.runs import BenchmarkRun, LeftOutError, measurement_of
 from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError
 from dcenv.scenario.series import listed
@@ -35,17 +35,17 @@ from dcenv.tables import Hints, Table, read_text
 from dcenv.tables.opening import first_bytes
 
 Result = dict[str, Any]
-TOOLS = "vllm bench serve, SGLang's bench_serving, GuideLLM, inference-perf, AIPerf and GenAI-Perf"
+_TOOLS = "vllm bench serve, SGLang's bench_serving, GuideLLM, inference-perf, AIPerf and GenAI-Perf"
 _PER_SECOND = {"s": 1.0, "sec": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _TEXTS = ("model", "pattern", "unusable")
 
 
-class Format(NamedTuple):
+class ResultFormat(NamedTuple):
     tool: str
     marks: str
     """Paths that only this format has all of."""
     facts: dict[str, str]
-    """By field of `Run`."""
+    """By field of `BenchmarkRun`."""
     needs: tuple[str, ...] = ()
     """The facts that every such file has."""
     request: tuple[str, ...] = ()
@@ -277,15 +277,17 @@ _AIPERF_REQUEST = (
     "error",
 )
 _FORMATS = (
-    Format("SGLang", "total_output_tokens_retokenized", _SGLANG_FACTS, _VLLM_NEEDS, _VLLM_REQUEST, _sglang),
-    Format("vLLM", "total_input_tokens", _VLLM_FACTS, _VLLM_NEEDS, _VLLM_REQUEST, _vllm),
-    Format(
+    ResultFormat(
+        "SGLang", "total_output_tokens_retokenized", _SGLANG_FACTS, _VLLM_NEEDS, _VLLM_REQUEST, _sglang
+    ),
+    ResultFormat("vLLM", "total_input_tokens", _VLLM_FACTS, _VLLM_NEEDS, _VLLM_REQUEST, _vllm),
+    ResultFormat(
         "GuideLLM", "metrics.prompt_token_count", _GUIDELLM_FACTS, ("pattern",), _GUIDELLM_REQUEST, _guidellm
     ),
-    Format("inference-perf", "load_summary successes", _INFERENCE_PERF_FACTS, tidy=_inference_perf),
-    Format("AIPerf", "input_config", _AIPERF_FACTS, tidy=_aiperf),
-    Format("AIPerf", "metadata.request_start_ns", {}, (), _AIPERF_REQUEST, _aiperf_requests, True),
-    Format(
+    ResultFormat("inference-perf", "load_summary successes", _INFERENCE_PERF_FACTS, tidy=_inference_perf),
+    ResultFormat("AIPerf", "input_config", _AIPERF_FACTS, tidy=_aiperf),
+    ResultFormat("AIPerf", "metadata.request_start_ns", {}, (), _AIPERF_REQUEST, _aiperf_requests, True),
+    ResultFormat(
         "inference-perf",
         "start_time end_time info",
         {},
@@ -297,13 +299,13 @@ _FORMATS = (
 )
 
 
-def format_of(result: Any) -> Format | None:
+def _format_of(result: Any) -> ResultFormat | None:
     return next(
         (one for one in _FORMATS if all(_at(result, mark) is not None for mark in one.marks.split())), None
     )
 
 
-def run_of(form: Format, result: Result) -> Run:
+def _run_of(form: ResultFormat, result: Result) -> BenchmarkRun:
     """Raises `KeyError` for a fact that is missing, and `ValueError` or the like for one that is wrong."""
     result = result | form.tidy(result)
     facts: dict[str, Any] = {}
@@ -316,10 +318,10 @@ def run_of(form: Format, result: Result) -> Run:
         facts["requests"] = _requests(form, result["requests"])
     if form.one_request:
         facts |= {"completed": len(facts["requests"]), "sent": len(result["requests"])}
-    return Run(form.tool, **facts)
+    return BenchmarkRun(form.tool, **facts)
 
 
-def _requests(form: Format, requests: list[Any]) -> Array:
+def _requests(form: ResultFormat, requests: list[Any]) -> Array:
     """A row for each that did not fail."""
     *paths, error = form.request
     are_times = (True, False, False, True, True)
@@ -332,7 +334,7 @@ def _requests(form: Format, requests: list[Any]) -> Array:
 
 
 _MOST_BYTES = 2**30
-_READ = f"Besides plain tables, dcenv reads the JSON results of {TOOLS}."
+_READ = f"Besides plain tables, dcenv reads the JSON results of {_TOOLS}."
 _BETWEEN = re.compile(r"(?:[\s\ufeff]|(?:#|//|```).*)*+")
 """What may stand around a file's values: comments, fences, and the byte-order marks of joined files."""
 Choose = Callable[[Table], Table]
@@ -343,7 +345,7 @@ class _Saved(NamedTuple):
 
     path: Path
     place: str
-    run: Run
+    run: BenchmarkRun
     labels: dict[str, Any]
     """The plain values at the top of its result, by which a user may pick it."""
 
@@ -415,7 +417,7 @@ def _reading(place: str) -> Iterator[None]:
 
 
 def _runs(path: Path, records: list[Result]) -> list[_Saved]:
-    form = next(filter(None, map(format_of, records)), None)
+    form = next(filter(None, map(_format_of, records)), None)
     if form is None:
         return []
     if form.one_request:
@@ -426,7 +428,7 @@ def _runs(path: Path, records: list[Result]) -> list[_Saved]:
     for number, record in enumerate(records, 1):
         place = f"{path}, benchmark {number}" if len(records) > 1 else str(path)
         with _reading(place):
-            run = run_of(format_of(record) or form, record)
+            run = _run_of(_format_of(record) or form, record)
         labels = {key: value for key, value in record.items() if not isinstance(value, dict | list)}
         saved.append(_Saved(path, place, run, labels | {"model": run.model, "benchmark": number}))
     return saved

@@ -26,7 +26,7 @@ class LeftOutError(Exception):
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class BenchmarkRun:
     """What a benchmark saved of one run. A number that it did not save is NaN."""
 
     tool: str
@@ -82,7 +82,7 @@ class Run:
         return not (isnan(self.output_tokens) and isnan(self.total_output))
 
 
-def measurement_of(run: Run, notes: list[str], singly: bool = True) -> SteadyLoad | RequestLog:
+def measurement_of(run: BenchmarkRun, notes: list[str], singly: bool = True) -> SteadyLoad | RequestLog:
     """Adds to `notes` what was not taken at its word. Without `singly`, means come before requests."""
     _check(run, notes)
     if not run.has_means:
@@ -107,7 +107,7 @@ def _first(*values: float) -> float:
     return next((one for one in values if not isnan(one)), nan)
 
 
-def _check(run: Run, notes: list[str]) -> None:
+def _check(run: BenchmarkRun, notes: list[str]) -> None:
     if run.unusable:
         raise LeftOutError(run.unusable)
     counts = (run.sent, run.completed, run.failed, run.unfinished, run.clients, run.duration_s)
@@ -125,7 +125,7 @@ def _check(run: Run, notes: list[str]) -> None:
         notes.append(f"{failed:,.0f} of its {failed + completed:,.0f} requests failed. The rest were used.")
 
 
-def _filled(run: Run, notes: list[str]) -> Run:
+def _filled(run: BenchmarkRun, notes: list[str]) -> BenchmarkRun:
     """With each fact that follows from the others."""
     prompt = _first(run.input_tokens, run.total_input / run.completed)
     output = _first(run.output_tokens, run.total_output / run.completed)
@@ -162,17 +162,17 @@ def _filled(run: Run, notes: list[str]) -> Run:
     )
 
 
-def _is_closed(run: Run) -> bool:
+def _is_closed(run: BenchmarkRun) -> bool:
     """A limit on concurrency holds requests back, unless the run stayed well under it."""
     return run.rate == inf or run.rate * run.response_s >= run.clients / 2
 
 
-def _sending_s(run: Run) -> float:
+def _sending_s(run: BenchmarkRun) -> float:
     """A run that was stopped sent requests to its end."""
     return _first(run.sending_s, run.duration_s if run.unfinished else nan)
 
 
-def _fell_short(run: Run) -> bool:
+def _fell_short(run: BenchmarkRun) -> bool:
     """Whether the run took longer than its rate, its clients and the server's response times explain."""
     sent = run.completed + _first(run.failed, 0) + run.unfinished
     explained_s = sent / run.rate * (1.05 + 3 / math.sqrt(sent)) + 1.1 * sent * run.response_s / run.clients
@@ -184,7 +184,7 @@ def _fell_short(run: Run) -> bool:
     return run.duration_s > explained_s + max(last_s, 3 * run.response_s)
 
 
-def _load(run: Run, notes: list[str]) -> SteadyLoad:
+def _load(run: BenchmarkRun, notes: list[str]) -> SteadyLoad:
     if run.pattern not in _PATTERNS or isnan(run.rate):
         what = (
             f"a {run.pattern[:40]!r} run has no steady rate"
@@ -246,7 +246,7 @@ def _bounded(load: SteadyLoad) -> SteadyLoad:
     return load
 
 
-def _started(run: Run, requests: Array) -> Array:
+def _started(run: BenchmarkRun, requests: Array) -> Array:
     """With the starts of a closed loop: each request's is when it is due, and a client is free."""
     requests, free_s = requests.copy(), [0.0] * int(min(run.clients, len(requests)))
     for index, row in enumerate(requests):
@@ -255,7 +255,7 @@ def _started(run: Run, requests: Array) -> Array:
     return requests
 
 
-def _log(run: Run, requests: Array) -> RequestLog:
+def _log(run: BenchmarkRun, requests: Array) -> RequestLog:
     arrival_s, prompt, output, ttft_s, response_s = requests.T
     lengths = np.column_stack([prompt, output])
     lengths = np.where(np.isnan(lengths), [run.input_tokens, run.output_tokens], lengths)
