@@ -1,21 +1,28 @@
-"""Fingerprints of the code and the objects that a result came from."""
+"""Fingerprints of the code and the objects that a result came from.
 
+An installed package is known by its version, and the user's own code by its files. A package of the user's
+counts whole, so only the first word of an import matters. Nothing is imported to find out.
+"""
+
+import glob
 import hashlib
 import inspect
 import io
+import linecache
+import pkgutil
 import platform
+import re
 import sys
 import uuid
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import cache
-from importlib import metadata
+from importlib import metadata, util
 from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
 
 import cloudpickle
-
-from dcenv.workers.imported import editions, imports_of, reachable, requirements
 
 _PACKAGES = (
     "dcenv",
@@ -29,6 +36,10 @@ _PACKAGES = (
     "gurobipy",
     "pandas",
 )
+_OURS = ("dcenv", "policies")
+_IMPORT = re.compile(r"\bfrom[ \t]+([\w.]+)[ \t]+import\b|\bimport[ \t](?=([^\n;#]+))")
+
+_loaded_as: dict[Path, tuple[object, str]] = {}  # a module's spec, and its digest when that was made
 
 
 @cache
@@ -47,11 +58,105 @@ def versions() -> dict[str, str]:
 def source_digest() -> str:
     """A SHA-256 of dcenv's own code, which tells two checkouts of one version apart."""
     root = Path(__file__).resolve().parents[2]
-    paths = [path for package in ("dcenv", "policies") for path in (root / package).rglob("*.py")]
+    paths = [path for package in _OURS for path in (root / package).rglob("*.py")]
     content = hashlib.sha256()
     for path in sorted(paths, key=Path.as_posix):
         content.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return content.hexdigest()
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content.replace(b"\r\n", b"\n")).hexdigest()[:12]
+
+
+def _imports(source: str, folder: Path | None) -> Iterator[str]:
+    """What any line may import, whether or not it runs. Where a name is computed, all in `folder` count."""
+    for module, listed in _IMPORT.findall(source.replace("\\\n", " ")):
+        yield from re.findall(r"(?:^|,)\s*(\w+)", module or listed)
+    by_name = re.findall(r"""(?:import_module|__import__)\(\s*(?:['"](\w+))?""", source)
+    yield from filter(None, by_name)
+    if by_name and folder:
+        yield from (module.name for module in pkgutil.iter_modules([str(folder)]))
+
+
+def _places(name: str) -> list[Path]:
+    """A module's file, or a package's folders."""
+    if name in sys.modules:
+        known = getattr(sys.modules[name], "__dict__", {})
+        found = known.get("__path__") or [known.get("__file__")]
+    elif name.isidentifier() and (spec := util.find_spec(name)):
+        found = spec.submodule_search_locations or [spec.origin]
+    else:
+        return []
+    places = [Path(place) for place in found if place and Path(place).exists()]
+    return [p for p in places if not (name in sys.stdlib_module_names and p.is_relative_to(sys.base_prefix))]
+
+
+def _release(package: metadata.Distribution) -> str:
+    version = package.version.partition("+")[0]
+    if package.read_text("direct_url.json") is None:
+        return version
+    # What is installed from a folder or a repository can change under one version.
+    sources = sorted(re.findall(r"^[^.].*\.py,.*", package.read_text("RECORD") or "", re.M))
+    return f"{version} ({_digest(''.join(sources).encode())})"
+
+
+def _source(name: str, file: Path) -> str:
+    now, spec = _digest(file.read_bytes()), getattr(sys.modules.get(name), "__spec__", None)
+    earlier_spec, earlier = _loaded_as.get(file, (None, now))
+    if spec is None or (earlier_spec is not None and earlier_spec is not spec):
+        earlier = now
+    _loaded_as[file] = spec, earlier
+    # A notebook or a Dask worker goes on running a module as it was when imported.
+    return f"source {now}" if earlier == now else f"source {earlier} in memory and {now} on disk"
+
+
+def _own_files(name: str, place: Path) -> Iterator[tuple[str, Path]]:
+    """Each module in a file or a package, by its full name."""
+    for inner in map(Path, ["", *glob.glob("**", root_dir=place, recursive=True)]):
+        if (file := place / inner).suffix in (".py", ".so", ".pyd") and file.is_file():
+            parts = (part.partition(".")[0] for part in inner.parts)
+            yield ".".join([name, *parts]).removesuffix(".__init__"), file
+
+
+def _editions(names: Iterable[str]) -> tuple[dict[str, str], list[metadata.Distribution]]:
+    """A version or a digest for these modules and all that the user's own import, and the packages met."""
+    installed = [(one, f"\n{one.read_text('RECORD')}") for one in metadata.distributions()]
+    found, packages, seen, waiting = {}, [], set(_OURS), list(names)
+    while waiting:
+        top = (name := waiting.pop()).partition(".")[0]
+        if name in sys.modules and top not in sys.modules:  # it was loaded from a path
+            top = name
+        for place in [] if top in seen else _places(top):
+            entry = f"\n{place.name}{'/' if place.is_dir() else ','}"
+            owners = [
+                one for one, paths in installed if entry in paths and one.locate_file("") == place.parent
+            ]
+            found[top] = ", ".join(sorted(set(map(_release, owners)))) or "source"
+            packages += owners
+            for module, file in [] if owners else _own_files(top, place):
+                found[module] = _source(module, file)
+                if file.suffix == ".py":
+                    waiting += _imports(
+                        file.read_text("utf-8", "replace"), file.parent if file == place else None
+                    )
+        seen.add(top)
+        if top == "__main__":  # under `python -m`, its relative imports reach into its package
+            waiting += filter(None, [getattr(sys.modules[top], "__package__", None)])
+    return found, packages
+
+
+def _requirements(waiting: list[metadata.Distribution]) -> dict[str, str]:
+    """The installed version of all that these packages require, directly or not."""
+    found: dict[str, str] = {}
+    while waiting:
+        for line in waiting.pop().requires or ():
+            name = re.split(r"[^\w.-]", line)[0].lower()
+            if name not in found and not re.search(r"\bextra\s*==", line):
+                with suppress(metadata.PackageNotFoundError):
+                    waiting.append(metadata.distribution(name))
+                    found[name] = _release(waiting[-1])
+    return found
 
 
 class _CodePickler(cloudpickle.Pickler):
@@ -64,7 +169,11 @@ class _CodePickler(cloudpickle.Pickler):
 
     def reducer_override(self, obj: Any) -> Any:
         if isinstance(obj, CodeType):
-            self.modules.update(imports_of(obj))
+            # A notebook keeps its cells' text. Of code typed at a prompt, only its names are left.
+            if lines := linecache.getlines(obj.co_filename):
+                self.modules.update(_imports("".join(lines), Path(obj.co_filename).parent))
+            elif obj.co_name not in ("__init__", "__repr__", "__eq__", "__hash__"):  # a dataclass's own
+                self.modules.update(obj.co_names)
         elif isinstance(obj, ModuleType):
             self.modules.add(obj.__name__)
         elif callable(obj) and isinstance(module := getattr(obj, "__module__", None), str):
@@ -81,9 +190,8 @@ def fingerprint(value: object) -> str:
     try:
         describer = _CodePickler(described, type(value))
         describer.dump(value)
-        modules = reachable(describer.modules)
-        for found in (editions(modules), requirements(filter(None, modules.values()))):
-            described.write(repr(sorted(found.items())).encode())
+        editions, packages = _editions(describer.modules)
+        described.write(repr(sorted([*editions.items(), *_requirements(packages).items()])).encode())
         for kind in type(value).__mro__[:-1]:
             module = sys.modules.get(kind.__module__)
             if getattr(module, "__file__", None):
@@ -99,7 +207,7 @@ def modules_needed(value: object) -> set[str]:
     with suppress(Exception):  # then it cannot be sent either, which is reported when that is tried
         describer.dump(value)
     sent_along = {"__main__", *cloudpickle.list_registry_pickle_by_value()}
-    return set(reachable(describer.modules)) - sent_along - {"cloudpickle"}
+    return set(_editions(describer.modules)[0]) - sent_along - {"cloudpickle"}
 
 
 def installation(modules: list[str]) -> dict[str, str]:
@@ -107,4 +215,5 @@ def installation(modules: list[str]) -> dict[str, str]:
     # After the + stands the build, such as torch's for the CPU alone.
     found = {name: version.partition("+")[0] for name, version in versions().items()}
     ours = {"python": found["python"].rpartition(".")[0], "dcenv": f"source {source_digest()[:12]}"}
-    return editions(modules) | found | ours
+    editions = _editions(modules)[0]
+    return {name: editions[name] for name in modules if name in editions} | found | ours

@@ -1,6 +1,7 @@
 """A run resumes only with the code that it began with."""
 
 import importlib
+import linecache
 import sys
 
 import pytest
@@ -58,6 +59,10 @@ def policy_print(folder):
         ("from relay import rate", "self.rate = rate()", "rates.py"),
         ("", "from rates import RATE", "rates.py"),
         ("", "from kit import front", "kit/back/values.py"),
+        ("", "import os.path as path, \\\n rates as r  # and more", "rates.py"),
+        ("", "self.rate = 1; import rates", "rates.py"),
+        ("# taken from there\nimport rates", "pass", "rates.py"),
+        ("# one more import\nimport rates", "pass", "rates.py"),
         ("", "importlib.import_module('kit.front')", "kit/back/values.py"),
         ("", "importlib.import_module('RATES'.lower())", "rates.py"),
     ],
@@ -69,6 +74,19 @@ def test_a_policys_fingerprint_follows_what_it_imports(tmp_path, project, top, i
     assert policy_print(tmp_path) == before
     project({edited: "RATE = 80"})
     assert policy_print(tmp_path) != before
+
+
+@pytest.mark.parametrize("text_is_kept", [True, False])
+def test_it_follows_the_imports_of_code_that_has_no_file(project, monkeypatch, text_is_kept):
+    source, names = "class Mine:\n    def plan(self):\n        import rates\n", {"__name__": "no_module"}
+    if text_is_kept:  # as a notebook does
+        monkeypatch.setitem(linecache.cache, "<cell>", (0, None, source.splitlines(True), "<cell>"))
+    exec(compile(source, "<cell>", "exec"), names)
+    project(MODULES)
+    before = fingerprint(names["Mine"]())
+    assert fingerprint(names["Mine"]()) == before
+    project({"rates.py": "RATE = 80"})
+    assert fingerprint(names["Mine"]()) != before
 
 
 def installed(package, module, version, requires=""):
