@@ -40,7 +40,7 @@ def parallel_env(scenario: Any = "paper", **arguments: Any) -> Any:
     `action_names` list them, and `state()` is the observation of `Intraday-v1`.
     """
     needing("pettingzoo", "marl")
-    from dcenv.envs.v1.parallel import SitesEnv
+    from dcenv.envs.parallel import SitesEnv
 
     return SitesEnv(scenario, **arguments)
 

@@ -10,8 +10,8 @@ from gymnasium.vector import SyncVectorEnv
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecEnv
 
-from dcenv.envs.actions import checked_action
-from dcenv.envs.episodes import for_each
+from dcenv.envs.common.spaces import checked_action
+from dcenv.envs.common.vector import for_each
 from dcenv.envs.v1.rewards import entries
 from dcenv.envs.v1.team import Team
 from dcenv.envs.v1.vector import IntradayVectorEnvV1

@@ -7,9 +7,9 @@ from typing import Any
 import gymnasium
 import numpy as np
 
+from dcenv.envs.agents.nearest import NearestActions
 from dcenv.envs.making import needing
 from dcenv.envs.v1.intraday import IntradayEnvV1
-from dcenv.envs.v1.nearest import Follower
 from dcenv.envs.v1.rewards import COSTS, MEASURES, TERMS
 from dcenv.evaluation.registry import NamedPolicy, Policies, PolicySettings, enter
 from dcenv.evaluation.tasks import PolicyFailure, RunSetup, calibrate, fit, try_day
@@ -148,9 +148,9 @@ def _follow(
     env: IntradayEnvV1, exact: bool, day: str, bought_kw: list[Any], decisions: list[Any]
 ) -> dict[str, Any]:
     observation = env.reset(options={"day": day})[0]
-    follower, steps = Follower(env, exact), []
+    nearest, steps = NearestActions(env, exact), []
     while env._running:
-        action, results = follower.step(bought_kw, decisions)
+        action, results = nearest.step(bought_kw, decisions)
         steps.append((action, *results))
     actions, observations, rewards, terminations, truncations, infos = zip(*steps, strict=True)
     flat = np.array(actions)

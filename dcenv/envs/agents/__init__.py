@@ -1,1 +1,1 @@
-"""Trained agents as policies."""
+"""Trained agents as policies, and policies' decisions as actions."""

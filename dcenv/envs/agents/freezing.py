@@ -17,8 +17,8 @@ from typing import Any
 
 import numpy as np
 
-from dcenv.envs.agents.wrappers.copying import is_a
-from dcenv.envs.base import EnvAttributes
+from dcenv.envs.agents.replay import is_a
+from dcenv.envs.common.single import EnvAttributes
 from dcenv.model.fleet import Fleet
 from dcenv.model.scenario import Scenario
 

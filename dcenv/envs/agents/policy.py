@@ -8,21 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from dcenv.envs.actions import checked_action, day_action_names, slot_action_names
-from dcenv.envs.agents.actor import ModelActor
-from dcenv.envs.agents.memory import Memory
+from dcenv.envs.agents.memory import Memory, ModelActor
+from dcenv.envs.agents.replay import StandInEnv, WrappedEpisode
 from dcenv.envs.agents.training import training_setup
-from dcenv.envs.agents.wrappers.rehearsal import rehearse
-from dcenv.envs.agents.wrappers.replay import WrappedEpisode
-from dcenv.envs.agents.wrappers.stand_ins import StandInEnv
-from dcenv.envs.decoding.day_plan import decode_plan, look_ahead
-from dcenv.envs.decoding.slot_decoder import SlotDecoder
-from dcenv.envs.decoding.v0_rules import rules_for
-from dcenv.envs.observations import Observations, Scaling
-from dcenv.envs.observing.features import day_observation
-from dcenv.envs.v0_limits import refuse_beyond_v0
-from dcenv.envs.v1 import decoder as v1
+from dcenv.envs.agents.wrappers import rehearse
+from dcenv.envs.common.spaces import Observations, Scaling, checked_action, for_each_slot
+from dcenv.envs.v0.decoder import DayDecoderV0, SlotDecoderV0
+from dcenv.envs.v0.dispatch import slot_action_names
+from dcenv.envs.v0.episodes import refuse_beyond_v0
 from dcenv.envs.v1.actions import ActionLayout
+from dcenv.envs.v1.decoder import CommitmentDecoder, DayDecoderV1, SlotDecoderV1, day_names
 from dcenv.envs.v1.observing import ObservationsV1, slot_names
 from dcenv.envs.v1.team import Team
 from dcenv.model.arrays import Array
@@ -167,18 +162,17 @@ class AgentPolicy(Policy):
 
 class _DayAheadAgent(AgentPolicy):
     def plan(self, briefing: Briefing) -> Plan:
-        rules = rules_for(briefing.fleet, day_ahead=True)
-        ahead = look_ahead(briefing, rules)
-        names, observation = day_observation(ahead, rules, self._scaling_for(briefing))
-        self._check_day(briefing, names)
+        decoder = DayDecoderV0(briefing, self._scaling_for(briefing))
+        self._check_day(briefing, decoder.names)
         with (memory := self._new_episode(briefing)).watched():
-            action = memory.act(observation)
-        return decode_plan(ahead, rules, checked_action(action, day_action_names(briefing.fleet)))
+            action = memory.act(decoder.observation)
+        names = for_each_slot(briefing.fleet, slot_action_names(briefing.fleet))
+        return decoder.decide(checked_action(action, names))
 
 
 class _IntradayAgent(AgentPolicy, IntradayPolicy):
     def plan(self, briefing: Briefing) -> Plan:
-        self._decoder = SlotDecoder(briefing, self._scaling_for(briefing))
+        self._decoder = SlotDecoderV0(briefing, self._scaling_for(briefing))
         self._check_day(briefing, self._decoder.features()[0])
         return self._decoder.commitment
 
@@ -200,20 +194,18 @@ class _IntradayAgent(AgentPolicy, IntradayPolicy):
         return self._decoder.decide(action)
 
     def _plans_days(self, briefing: Briefing) -> bool:
-        rules = rules_for(briefing.fleet, day_ahead=True)
-        observation = day_observation(look_ahead(briefing, rules), rules, self._scaling_for(briefing))[1]
+        observation = DayDecoderV0(briefing, self._scaling_for(briefing)).observation
+        entries = briefing.fleet.slots * len(slot_action_names(briefing.fleet))
         try:
-            return np.size(self._new_episode(briefing).act(observation)) == len(
-                day_action_names(briefing.fleet)
-            )
+            return np.size(self._new_episode(briefing).act(observation)) == entries
         except Exception:
             return False
 
 
 class _DayAheadAgentV1(AgentPolicy):
     def plan(self, briefing: Briefing) -> Plan:
-        self._check_day(briefing, v1.day_names(briefing.fleet))
-        decoder = v1.DayDecoder(briefing)
+        self._check_day(briefing, day_names(briefing.fleet))
+        decoder = DayDecoderV1(briefing)
         with (memory := self._turn_to(briefing, decoder.observe())).watched():
             action = memory.act(decoder.observe())
         return decoder.decide(ActionLayout(briefing.fleet, whole_day=True).flat(action))
@@ -231,7 +223,7 @@ class _IntradayAgentV1(AgentPolicy, IntradayPolicy):
 
     def plan(self, briefing: Briefing) -> Plan:
         self._check_day(briefing, self._names(briefing))
-        decoder = v1.CommitmentDecoder(briefing)
+        decoder = CommitmentDecoder(briefing)
         memory = self._planned = self._turn_to(briefing, self._ones_view(decoder.observe()))
         self._announced: list[Briefing] = []
         if briefing.day not in memory.commitments:
@@ -254,13 +246,13 @@ class _IntradayAgentV1(AgentPolicy, IntradayPolicy):
                 start = start.next_day()
         elif len(memory.days) + ahead > self._episode_days:
             return
-        observation = v1.CommitmentDecoder(replace(later, start=start)).observe()
+        observation = CommitmentDecoder(replace(later, start=start)).observe()
         memory.commitments[later.day] = self._flat_action(memory, later.fleet, observation)
 
     def decide(self, now: SlotBriefing) -> SlotDecision:
         fleet = now.briefing.fleet
         if now.slot == 0:  # the same day may be run again
-            self._memory, self._decoder = copy.deepcopy(self._planned), v1.SlotDecoder(now.briefing)
+            self._memory, self._decoder = copy.deepcopy(self._planned), SlotDecoderV1(now.briefing)
         memory = self._memory
         assert memory is not None
         with memory.watched(now.slot == 0, now.slot == fleet.slots - 1):

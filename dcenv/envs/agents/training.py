@@ -7,12 +7,9 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
-from dcenv.envs.actions import Actions
-from dcenv.envs.agents.wrappers.copying import is_a
-from dcenv.envs.agents.wrappers.reading import WrapperStack, read
-from dcenv.envs.agents.wrappers.rehearsal import rehearse
-from dcenv.envs.agents.wrappers.replay import WrapperError, spaces_of
-from dcenv.envs.observations import LIMIT, Observations
+from dcenv.envs.agents.replay import WrapperError, is_a, spaces_of
+from dcenv.envs.agents.wrappers import WrapperStack, read, rehearse
+from dcenv.envs.common.spaces import LIMIT, Actions, Observations
 from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError
 

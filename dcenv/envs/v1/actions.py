@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box, Dict
 
-from dcenv.envs.actions import Actions, checked_action
+from dcenv.envs.common.spaces import Actions, checked_action, for_each_slot
 from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError, suggest
 from dcenv.model.fleet import Fleet
@@ -27,9 +27,7 @@ class ActionLayout:
         names = [f"{group}:{member}" for group, members in groups.items() for member in members]
         leading = (fleet.slots,) if whole_day else ()
         self._shapes = {group: (*leading, len(members)) for group, members in groups.items()}
-        self.names = tuple(
-            [f"{name}@{slot}" for slot in range(fleet.slots) for name in names] if whole_day else names
-        )
+        self.names = for_each_slot(fleet, names) if whole_day else tuple(names)
 
     def space(self, form: str, observations: Box) -> Actions | Dict:
         if form not in _FORMS:

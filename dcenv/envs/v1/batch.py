@@ -1,49 +1,273 @@
-"""Intraday episodes side by side. The single environment is a batch of one."""
+"""Intraday episodes side by side, in compiled loops. The single environment is a batch of one."""
 
+import calendar
+from collections import namedtuple
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import literal_unroll
 
-from dcenv.envs.threads import Threads
+from dcenv.envs.common.days import DayCache, DayPool
+from dcenv.envs.common.series import stacked
+from dcenv.envs.common.spaces import Observations
+from dcenv.envs.common.vector import Threads, check_count
 from dcenv.envs.v1.actions import ActionLayout
-from dcenv.envs.v1.day_cache import cache_for
+from dcenv.envs.v1.dispatch import commit, dispatch
 from dcenv.envs.v1.episodes import Episode, EpisodeSource
-from dcenv.envs.v1.observing import slot_names
-from dcenv.envs.v1.rewards import AMOUNTS
+from dcenv.envs.v1.observing import FAR, observe_month, observe_slot, slot_names
+from dcenv.envs.v1.outlook import DayView, Outlook, commitment_features
+from dcenv.envs.v1.rewards import AMOUNTS, TOTALLED
 from dcenv.envs.v1.rules import Rules, rules_for
-from dcenv.envs.v1.stepping import PROGRESS, Runs, advance, observe
 from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError
 from dcenv.model.metrics import BILL, day_metrics
+from dcenv.model.state import FleetState
+from dcenv.sim.compiled import each, kernel, outlined_kernel, row_of
+from dcenv.sim.conditions import apply_shocks
+from dcenv.sim.settlement.slot import settle_slot
 from dcenv.sim.settlement.state import (
     Decision,
+    Hardware,
     State,
     blank_decision,
     hardware_of,
     new_states,
     pass_midnight,
+    record,
     restart,
     shift_arrivals,
+    state_at,
     state_of,
 )
 
+# `first` is a position among the scenario's days. `day` counts from it, and `commits` the days committed.
+_PROGRESS = record("", "scenario first shock day slot commits over")
+_MONTH = record("", "day_of_month days_in_month")
+_AT: Any = namedtuple("_AT", AMOUNTS)(*range(len(AMOUNTS)))  # type: ignore[misc]
+"""Each amount's position, by its name."""
+_TOTALLED_AT = tuple(map(AMOUNTS.index, TOTALLED))
+_CLOSING_AT = Hardware._fields.index("closing_slot")
+_AFTER_CLOSING = _CLOSING_AT + 1
 
-class Step(NamedTuple):
+
+class _TablesV1(NamedTuple):
+    """All about a scenario's days that no action changes. `DayCache` describes the rows."""
+
+    conditions: Array  # row, slot, site
+    training: Array  # row, class, slot
+    inference: Array  # row, slot, service
+    outlook: Outlook  # row: each slot as it begins
+    ahead: Outlook  # day: as it is committed, when it has only one row of features
+    arrivals_ahead: Array  # day, class, arrival slot
+    calendar: Array  # day
+
+
+class _DayCacheV1(DayCache):
+    def __init__(self, pool: DayPool) -> None:
+        self._rules = rules_for(pool.fleet)
+        super().__init__(pool)
+        (conditions, training, inference, *outlook), (*ahead, arrivals, month) = self.by_shock, self.by_day
+        self.tables = _TablesV1(
+            conditions, training, inference, Outlook(*outlook), Outlook(*ahead), arrivals, month
+        )
+
+    def _foreseen(self, day: int) -> Sequence[Array]:
+        view = DayView(self._pool.recent_briefing(day), self._rules)
+        ahead, date = view.ahead(), self._pool.fleet.calendar_day(self._pool.scenario.date_of(day))
+        month = np.array((date.day, calendar.monthrange(date.year, date.month)[1]), _MONTH)
+        return *ahead._replace(features=commitment_features(ahead)[None]), view.arrivals, month
+
+    def _under_shock(self, day: int, shock: int) -> Sequence[Array]:
+        pool, real = self._pool, self._pool.scenario.day(day)
+        start = FleetState.first(pool.fleet, real.date, None)
+        shocked = apply_shocks(pool.fleet, real, pool.shocks[shock], start)
+        outlook = DayView(pool.recent_briefing(day, lead=False), self._rules).as_it_goes(stacked(shocked.day))
+        return shocked.conditions, shocked.day.training, shocked.inference, *outlook
+
+
+class _Episodes(NamedTuple):
+    """The episodes of a batch, apart from the fleets' states."""
+
+    progress: Array  # episode
+    arrivals: Array  # episode, class, arrival slot
+    committed_kw: Array  # episode, day (in a ring), slot, site
+    days: int
+    lead_slots: int
+    shocks: int
+    joined: bool
+
+
+@kernel
+def _committing(episodes: _Episodes, now: Any, slots: int) -> bool:
+    due = now.commits * slots - episodes.lead_slots <= now.day * slots + now.slot
+    return due and now.commits < episodes.days
+
+
+@kernel
+def _month_days(tables: _TablesV1, episodes: _Episodes, now: Any, day: int) -> int:
+    """The run's days in the month of that day, before it."""
+    return min(tables.calendar[now.first + day].day_of_month - 1, day) if episodes.joined else 0
+
+
+@kernel
+def _days_left(episodes: _Episodes, day: int) -> int:
+    return episodes.days - 1 - day if episodes.joined else 0
+
+
+@kernel
+def _foresee_peaks(tables: _TablesV1, episodes: _Episodes, now: Any, state: State, foreseen: State) -> None:
+    """The peaks that the day to be committed starts with, as far as is known. A new month has none."""
+    same_month = _month_days(tables, episodes, now, now.commits) >= now.commits - now.day
+    for site in each(state.sites):
+        foreseen.sites[site].peak_kw = state.sites[site].peak_kw if same_month else 0.0
+
+
+@kernel
+def _tally(state: State, sign: float, amounts: Array) -> None:
+    """Add the day's totals to a step's amounts."""
+    totals, sites, classes = state.totals[0], len(state.sites), len(state.abandoned)
+    training = inference = stored_kwh = 0.0
+    for site in each(state.sites):
+        stored_kwh += state.sites[site].stored_kwh
+    for work in each(state.abandoned):
+        training += state.abandoned[work]
+        for site in each(state.sites):
+            training += state.training_pools[site, work].violated
+    for service in each(state.services):
+        inference += state.services[service].violated
+    turn = 0
+    for name in literal_unroll(TOTALLED):
+        amounts[_TOTALLED_AT[turn]] += sign * totals[name]
+        turn += 1  # noqa: SIM113, as Numba cannot unroll `enumerate`
+    amounts[_AT.slo_misses] += sign * (totals.missed_requests + totals.refused_requests)
+    amounts[_AT.banked_kwh] += sign * stored_kwh
+    amounts[_AT.power] += sign * (totals.violated_site_slots / sites)
+    amounts[_AT.training] += sign * (training / max(1, sites * classes))
+    amounts[_AT.inference] += sign * (inference / max(1, len(state.services)))
+
+
+@kernel
+def _closing_at(hardware: Any, closing_slot: int) -> Hardware:
+    """Numba has no `_replace`."""
+    return Hardware(*(hardware[:_CLOSING_AT] + (closing_slot,) + hardware[_AFTER_CLOSING:]))  # noqa: RUF005
+
+
+@outlined_kernel
+def _advance(
+    first: int,
+    stop: int,
+    scenario: int,
+    hardware: Hardware,
+    rules: Rules,
+    tables: _TablesV1,
+    episodes: _Episodes,
+    states: State,
+    foreseen: State,
+    decision: Decision,
+    conditions: Array,
+    decided: bool,
+    actions: Array,
+    moving: Array,
+    amounts: Array,
+) -> None:
+    """Commit a day or settle a slot, in each `moving` episode of the scenario from `first` to `stop`.
+
+    If the slot is `decided`, `decision` is taken as it is, in place of the action.
+    """
+    ring = episodes.committed_kw.shape[1]
+    for index in range(np.uint64(first), np.uint64(stop)):
+        now = episodes.progress[index]
+        if now.scenario != scenario or not moving[index]:
+            continue
+        state, action, slot = state_at(states, index), actions[index], now.slot
+        if _committing(episodes, now, rules.slots):
+            day = now.first + now.commits
+            ahead = row_of(tables.ahead, day)
+            _foresee_peaks(tables, episodes, now, state, foreseen)
+            opening, closing = now.commits == 0 or not episodes.joined, _days_left(episodes, now.commits) == 0
+            committed_kw, arrivals = (
+                episodes.committed_kw[index, now.commits % ring],
+                tables.arrivals_ahead[day],
+            )
+            commit(rules, ahead, opening, closing, action, arrivals, foreseen, decision, committed_kw)
+            now.commits += 1
+            continue
+
+        row, arrivals = (now.first + now.day) * episodes.shocks + now.shock, episodes.arrivals[index]
+        closing = _days_left(episodes, now.day) == 0
+        charged_days = _month_days(tables, episodes, now, now.day) + 1
+        for site in each(conditions):
+            decision.committed_kw[site] = episodes.committed_kw[index, now.day % ring, slot, site]
+            conditions[site] = tables.conditions[row, slot, site]
+            conditions[site].peak_price *= charged_days  # the table has that of a run's first day
+            amounts[index, _AT.peak_rent] += conditions[site].peak_rent * state.sites[site].peak_kw
+        if not decided:
+            dispatch(rules, row_of(tables.outlook, row), slot, closing, action, arrivals, state, decision)
+        for work in each(arrivals):
+            arrivals[work, rules.past + slot] = tables.training[row, work, slot]
+        _tally(state, -1.0, amounts[index])
+        today = _closing_at(hardware, rules.slots - 1 if closing else -1)
+        settle_slot(today, slot, conditions, arrivals, tables.inference[row, slot], decision, state)
+        _tally(state, 1.0, amounts[index])
+        for site in each(conditions):
+            amounts[index, _AT.training_kwh] += state.sites[site].training_kw * rules.slot_hours
+        now.slot += 1
+
+
+@outlined_kernel
+def _observe(
+    first: int,
+    stop: int,
+    scenario: int,
+    rules: Rules,
+    tables: _TablesV1,
+    episodes: _Episodes,
+    states: State,
+    foreseen: State,
+    out: Array,
+) -> None:
+    """An episode that is over shows its last day once more, as if the run went on."""
+    ring, fixed = episodes.committed_kw.shape[1], tables.outlook.features.shape[2]
+    for index in range(np.uint64(first), np.uint64(stop)):
+        now = episodes.progress[index]
+        if now.scenario != scenario:
+            continue
+        state, rest = state_at(states, index), out[index, fixed:]
+        if _committing(episodes, now, rules.slots):
+            day, month_days = now.first + now.commits, _month_days(tables, episodes, now, now.commits)
+            features, days_left = tables.ahead.features[day, 0], _days_left(episodes, now.commits)
+            _foresee_peaks(tables, episodes, now, state, foreseen)
+            observe_month(rules, tables.ahead.sites[day, 0], month_days, days_left, foreseen, rest)
+        else:
+            row = (now.first + now.day) * episodes.shocks + now.shock
+            month_days, outlook = _month_days(tables, episodes, now, now.day), row_of(tables.outlook, row)
+            features = outlook.features[now.slot]
+            days_left = FAR if now.over and episodes.joined else _days_left(episodes, now.day)
+            committed_kw, arrivals = (
+                episodes.committed_kw[index, now.day % ring, now.slot],
+                episodes.arrivals[index],
+            )
+            observe_slot(rules, outlook, now.slot, month_days, days_left, committed_kw, arrivals, state, rest)
+        for entry in range(fixed):
+            out[index, entry] = features[entry]
+
+
+class StepV1(NamedTuple):
     amounts: Array  # episode, kind
     day_ended: Array  # episode
     metrics: dict[str, Array]  # episode: those of a day that ended, and else zero; empty if none did
     site_bills: Array | None  # episode, site, term
 
 
-class _Space(NamedTuple):
+class _Scratch(NamedTuple):
     """What one thread works in."""
 
     rules: list[Rules]  # scenario
+    states: State  # the batch's, with `pools` of its own
     foreseen: State
     decision: Decision
     conditions: Array  # site
-    pools: Array
 
 
 def rows_of(snapshot: dict[str, Array], index: int | None, count: int) -> Array:
@@ -56,19 +280,23 @@ def rows_of(snapshot: dict[str, Array], index: int | None, count: int) -> Array:
     return np.arange(count) % held if index is None else np.full(count, index)
 
 
-class Batch:
+class BatchV1:
     def __init__(self, source: EpisodeSource, count: int, threads: int = 1) -> None:
+        check_count(count)
         fleet = source.fleet
-        self.source, self.layout, self.names = source, ActionLayout(fleet), slot_names(fleet)
+        self.source, self.layout = source, ActionLayout(fleet)
+        self.space: Observations = source.space(slot_names(fleet), day_ahead=False)
+        self.action_names = self.layout.names
         self.by_site = False
         """Whether a step gives the bill by site."""
-        self.caches = [cache_for(pool) for pool in source.pools]
+        self.caches = [_DayCacheV1.of(pool) for pool in source.pools]
         self._hardware = [hardware_of(pool.fleet, intraday=True) for pool in source.pools]
-        self.states, self._threads = new_states(fleet, count), Threads(count, threads, self._new_space)
-        self.rules, self.foreseen, self.decision, *_ = self._threads.parts[0][2]
-        self.progress = np.zeros(count, PROGRESS)
+        self.states = new_states(fleet, count)
+        self._threads = Threads(count, threads, self._new_scratch)
+        self.rules, _, self.foreseen, self.decision, *_ = self._threads.parts[0][2]
+        self.progress = np.zeros(count, _PROGRESS)
         self.progress["over"] = 1
-        self.runs = Runs(
+        self.episodes = _Episodes(
             self.progress,
             np.zeros(self.states.unreleased.shape),
             np.zeros((count, fleet.spec.lead_days + 1, fleet.slots, len(fleet.sites))),
@@ -79,15 +307,11 @@ class Batch:
         )
         self._described: dict[str, Array] | None = None
 
-    def _new_space(self) -> _Space:
-        foreseen = state_of(new_states(self.source.fleet, 1), 0)
-        rules, conditions = (
-            [rules_for(pool.fleet) for pool in self.source.pools],
-            self.caches[0].tables.conditions,
-        )
-        return _Space(
-            rules, foreseen, blank_decision(self.source.fleet), conditions[0, 0].copy(), foreseen.pools
-        )
+    def _new_scratch(self) -> _Scratch:
+        fleet, rules = self.source.fleet, [rules_for(pool.fleet) for pool in self.source.pools]
+        foreseen, conditions = state_of(new_states(fleet, 1), 0), self.caches[0].tables.conditions[0, 0]
+        states = self.states._replace(pools=foreseen.pools)
+        return _Scratch(rules, states, foreseen, blank_decision(fleet), conditions.copy())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -96,14 +320,13 @@ class Batch:
     def _fill(self, progress: Array) -> None:
         for scenario, cache in enumerate(self.caches):
             own = progress[progress["scenario"] == scenario][:, None]
-            cache.fill(own["first"] + np.arange(self.runs.days), own["shock"])
+            cache.fill(own["first"] + np.arange(self.episodes.days), own["shock"])
 
     @property
     def over(self) -> Array:
         return self.progress["over"] > 0
 
     def describe(self) -> dict[str, Array]:
-        """By episode, which day it is on."""
         if self._described is None:
             progress, described = self.progress, dict[str, Array]()
             for scenario, pool in enumerate(self.source.pools):
@@ -115,31 +338,30 @@ class Batch:
         return {name: values.copy() for name, values in self._described.items()}
 
     def begin(self, which: Array, chosen: Sequence[Episode]) -> None:
-        """Start the chosen episodes at the positions of a mask."""
         self.progress[which] = [(*episode, 0, 0, 0, 0) for episode in chosen]
         self._fill(self.progress[which])
         self._restart(which)
-        self.runs.arrivals[which], self._described = 0.0, None
+        self.episodes.arrivals[which], self._described = 0.0, None
 
     def _restart(self, which: Array) -> None:
         for scenario, pool in enumerate(self.source.pools):
             restart(pool.fleet, self.states, which & (self.progress["scenario"] == scenario))
 
-    def advance(self, actions: Array, moving: Array, decided: bool = False) -> Step:
-        """Take a step in the `moving` episodes, with checked actions or, if `decided`, with `decision`."""
+    def advance(self, actions: Array, moving: Array, decided: Decision | None = None) -> StepV1:
+        """Step the `moving` episodes with checked actions, or with what was `decided` for a slot."""
         amounts, before = np.zeros((len(moving), len(AMOUNTS))), self._site_bills() if self.by_site else None
 
-        def work(first: int, stop: int, space: _Space) -> None:
+        def work(first: int, stop: int, scratch: _Scratch) -> None:
             kept = (
-                self.runs,
-                State(*self.states[:-1], space.pools),
-                space.foreseen,
-                space.decision,
-                space.conditions,
+                self.episodes,
+                scratch.states,
+                scratch.foreseen,
+                decided or scratch.decision,
+                scratch.conditions,
             )
             for scenario, cache in enumerate(self.caches):
-                own = scenario, self._hardware[scenario], space.rules[scenario], cache.tables
-                advance(first, stop, *own, *kept, decided, actions, moving, amounts)
+                own = scenario, self._hardware[scenario], scratch.rules[scenario], cache.tables
+                _advance(first, stop, *own, *kept, decided is not None, actions, moving, amounts)
 
         self._threads.run(work)
         site_bills = None if before is None else self._site_bills() - before
@@ -148,13 +370,17 @@ class Batch:
             metrics = day_metrics(self.states.totals[..., 0])
             metrics = metrics if ended.all() else {name: values * ended for name, values in metrics.items()}
             self._pass_midnight(ended)
-        return Step(amounts, ended, metrics, site_bills)
+        return StepV1(amounts, ended, metrics, site_bills)
 
     def _kept(self) -> dict[str, Array]:
         """All that a step leaves for the next, by episode."""
-        runs, states = self.runs, self.states._asdict()
+        episodes, states = self.episodes, self.states._asdict()
         del states["pools"]
-        return states | {"progress": runs.progress, "arrivals": runs.arrivals, "bought": runs.committed_kw}
+        return states | {
+            "progress": episodes.progress,
+            "arrivals": episodes.arrivals,
+            "bought": episodes.committed_kw,
+        }
 
     def snapshot(self) -> dict[str, Array]:
         kept = {name: values.copy() for name, values in self._kept().items()}
@@ -178,11 +404,11 @@ class Batch:
 
     def _pass_midnight(self, ended: Array) -> None:
         progress = self.progress
-        if self.runs.joined:
+        if self.episodes.joined:
             self._carry_over(ended)
         else:
             self._restart(ended)
-        last = ended & (progress["day"] == self.runs.days - 1)
+        last = ended & (progress["day"] == self.episodes.days - 1)
         progress["slot"][ended], progress["over"][last], self._described = 0, 1, None
         progress["day"] += ended & ~last
 
@@ -194,15 +420,15 @@ class Batch:
             month_goes_on[own] = month["day_of_month"] < month["days_in_month"]
         which = slice(None) if ended.all() else ended
         pass_midnight(self.source.fleet, self.states, which, month_goes_on[which])
-        shift_arrivals(self.source.fleet, self.runs.arrivals, which, 0.0)
+        shift_arrivals(self.source.fleet, self.episodes.arrivals, which, 0.0)
 
     def observe(self) -> Array:
-        out = np.empty((len(self.progress), len(self.names)), np.float32)
+        out = np.empty((len(self.progress), len(self.space.names)), np.float32)
 
-        def work(first: int, stop: int, space: _Space) -> None:
+        def work(first: int, stop: int, scratch: _Scratch) -> None:
             for scenario, cache in enumerate(self.caches):
-                own = scenario, space.rules[scenario], cache.tables
-                observe(first, stop, *own, self.runs, self.states, space.foreseen, out)
+                own = scenario, scratch.rules[scenario], cache.tables
+                _observe(first, stop, *own, self.episodes, self.states, scratch.foreseen, out)
 
         self._threads.run(work)
         return out

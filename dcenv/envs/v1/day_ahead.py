@@ -1,27 +1,25 @@
 """`dcenv/DayAhead-v1`."""
 
-import copy
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from gymnasium.error import ResetNeeded
 from gymnasium.vector import AutoresetMode, VectorEnv
 
-from dcenv.envs.base import DataCenterEnv
+from dcenv.envs.common.single import PlanningEnv
+from dcenv.envs.common.vector import LoopVectorEnv
 from dcenv.envs.v1.actions import ActionLayout
-from dcenv.envs.v1.decoder import DayDecoder, day_names
+from dcenv.envs.v1.decoder import DayDecoderV1, day_names
 from dcenv.envs.v1.episodes import EpisodeSource, with_config
-from dcenv.envs.v1.rewards import TERMS, entries
-from dcenv.envs.v1.vector import looped
+from dcenv.envs.v1.rewards import AMOUNTS, COSTS, entries
 from dcenv.model.arrays import Array
 from dcenv.model.bill import peak_price
-from dcenv.model.contract import Briefing, History, Outcome, Plan
-from dcenv.model.metrics import VIOLATIONS
+from dcenv.model.contract import Outcome, Plan
+from dcenv.model.fleet import Fleet
+from dcenv.model.state import FleetState
 from dcenv.sim.run import CALM
 
 
-class DayAheadEnvV1(DataCenterEnv):
+class DayAheadEnvV1(PlanningEnv):
     """Plan days on end for a fleet of data centers, one day a step, `lead_hours` before each begins.
 
     ## Action
@@ -51,53 +49,34 @@ class DayAheadEnvV1(DataCenterEnv):
     def __init__(self, scenario: Any = "paper", **arguments: Any) -> None:
         arguments = with_config(scenario, arguments)
         render_mode = arguments.pop("render_mode", None)
-        self._source = source = EpisodeSource(**arguments)
+        source = EpisodeSource(**arguments)
         self._layout = ActionLayout(source.fleet, whole_day=True)
         space = source.space(day_names(source.fleet), day_ahead=True)
         super().__init__(source, space, self._layout.names, render_mode)
         self.action_space = self._layout.space(source.action_form, space)
-        self.episode_days, self._seed, self._pool = source.episode_days, 0, source.pools[0]
-        self._outcome: Outcome | None = None
+        self.episode_days, self._pool = source.episode_days, source.pools[0]
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        super().reset(seed=seed)
-        self._episode = episode = self._source.choose(self.np_random, options or self._next_options)
-        self._seed = self._seed if seed is None else seed
-        self._pool, self._outcome = self._source.pools[episode.scenario], None
-        self.scenario, self._run = (
-            self._pool.scenario,
-            self._pool.run(episode.day, self.episode_days, self._seed),
-        )
+        self._episode = episode = self._choose(seed, options)
+        self._pool = pool = self._source.pools[episode.scenario]
+        self.scenario, self._outcome = pool.scenario, None
+        self._run = pool.run(episode.day, self.episode_days, self._seed)
         self._info, self._running = self._source.describe(*episode), True
         return self._observe_the_day(), dict(self._info)
 
     def _observe_the_day(self) -> Array:
-        self._decoder = DayDecoder(self._run.briefing())
+        self._decoder = DayDecoderV1(self._run.briefing())
         return self._decoder.observe()
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         self._require_running()
-        plan = action if isinstance(action, Plan) else self.decode(action)
-        source, fleet, run = self._source, self._pool.fleet, self._run
-        scenario, first, shock = self._episode
-        run.check(plan)
-        self._outcome = outcome = run.step(plan, shocks=self._pool.shocks[shock])
-        metrics, start = outcome.metrics, run.state.start()
-        rent = float(peak_price(fleet, 1, start.days_in_month) @ start.peak_kw) if start else 0.0
-        amounts = [metrics[name] for name in (*TERMS, "carbon_kg", "water_l")]
-        amounts += [
-            metrics["slo_miss_share"] * metrics["requests"],
-            rent,
-            float(outcome.flows["training_kw"].sum() * fleet.slot_hours),
-            float(
-                (outcome.flows["stored_kwh"][:, -1] - (start.stored_kwh if start else fleet.start_kwh)).sum()
-            ),
-            *(metrics[name] for name in VIOLATIONS),
-        ]
+        source, run, (scenario, first, shock) = self._source, self._run, self._episode
+        plan, outcome = self._settle(action, shock)
+        amounts = _amounts(self._pool.fleet, run.state.start(), outcome)
         self._info = source.describe(scenario, run.index, shock)
-        info = self._info | entries(amounts) | {"metrics": dict(metrics)}
+        info = self._info | entries(amounts) | {"metrics": dict(outcome.metrics)}
         if not (over := run.index == first + self.episode_days - 1):
             run.midnight(plan, {CALM: outcome})
         observation = self._decoder.observe(outcome.end) if over else self._observe_the_day()
@@ -109,26 +88,20 @@ class DayAheadEnvV1(DataCenterEnv):
         self._require_reset()
         return self._decoder.decide(self._layout.flat(action))
 
-    @property
-    def history(self) -> History:
-        """The training days, for a policy's `fit`."""
-        return self._pool.history()
 
-    @property
-    def briefing(self) -> Briefing:
-        """What a policy is told about the day to be planned."""
-        self._require_reset()
-        return replace(self._run, history_days=None).briefing()
-
-    @property
-    def outcome(self) -> Outcome:
-        """The last day that has ended."""
-        if self._outcome is None:
-            raise ResetNeeded("There is no outcome until a day has ended.")
-        return copy.deepcopy(self._outcome)  # the next day starts from it
-
-    def _so_far(self) -> tuple[Outcome | None, int]:
-        return self._outcome, self._pool.fleet.slots * (self._outcome is not None)
+def _amounts(fleet: Fleet, start: FleetState | None, outcome: Outcome) -> list[float]:
+    """A day's, in the order of `AMOUNTS`."""
+    metrics, flows = outcome.metrics, outcome.flows
+    named = metrics | {name: metrics[f"violation_{name}"] for name in COSTS}
+    named |= {
+        "slo_misses": metrics["slo_miss_share"] * metrics["requests"],
+        "peak_rent": float(peak_price(fleet, 1, start.days_in_month) @ start.peak_kw) if start else 0.0,
+        "training_kwh": float(flows["training_kw"].sum() * fleet.slot_hours),
+        "banked_kwh": float(
+            (flows["stored_kwh"][:, -1] - (start.stored_kwh if start else fleet.start_kwh)).sum()
+        ),
+    }
+    return [named[name] for name in AMOUNTS]
 
 
 def make_vector(
@@ -138,4 +111,4 @@ def make_vector(
     **arguments: Any,
 ) -> VectorEnv:
     """A step is a whole day, so a loop costs little."""
-    return looped(DayAheadEnvV1, num_envs, autoreset_mode, with_config(scenario, arguments))
+    return LoopVectorEnv.of(DayAheadEnvV1, num_envs, autoreset_mode, with_config(scenario, arguments))

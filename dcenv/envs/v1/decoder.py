@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcenv.envs.v1.dispatch import dispatch
-from dcenv.envs.v1.dry_run import commit, dry_slot
-from dcenv.envs.v1.forecast import stacked
+from dcenv.envs.common.series import stacked
+from dcenv.envs.common.spaces import for_each_slot
+from dcenv.envs.v1.dispatch import commit, dispatch, dry_slot
 from dcenv.envs.v1.observing import FAR, observe_month, observe_slot, state_names
 from dcenv.envs.v1.outlook import CALENDAR, DayView, commitment_features, feature_names
 from dcenv.envs.v1.rules import rules_for
@@ -15,16 +15,23 @@ from dcenv.model.contract import Briefing, Plan, SlotBriefing, SlotDecision
 from dcenv.model.fleet import Fleet
 from dcenv.model.state import FleetState
 from dcenv.sim.ledger import enter_decision
-from dcenv.sim.settlement.state import Decision, State, blank_decision, new_states, slot_decision, state_of
+from dcenv.sim.settlement.state import (
+    Decision,
+    State,
+    blank_decision,
+    carried,
+    new_states,
+    slot_decision,
+    state_of,
+)
 
 
 def _state(fleet: Fleet, start: FleetState) -> State:
     state = state_of(new_states(fleet, 1), 0)
-    state.sites["stored_kwh"], state.sites["peak_kw"] = start.stored_kwh, start.peak_kw
-    state.unreleased[:, : fleet.past] = start.unreleased
+    for name, view in carried(fleet, state).items():
+        if (values := getattr(start, name)) is not None:
+            view[:] = values
     state.training_pools["queued_gpu_hours"] = start.queued.sum(axis=2)
-    if start.instances is not None:
-        state.running[:] = start.instances
     return state
 
 
@@ -59,7 +66,7 @@ class CommitmentDecoder(_Decoder):
         return replace(Plan.empty(fleet), grid_kw=committed_kw.T.copy())
 
 
-class SlotDecoder(_Decoder):
+class SlotDecoderV1(_Decoder):
     """The slots of a day of `Intraday-v1`. For each in turn, call `observe` and then `decide`."""
 
     def __init__(self, briefing: Briefing) -> None:
@@ -94,13 +101,11 @@ _STATE = ("month_days", "run_ends", "waiting:", "urgent:", "due:", "running:", "
 
 def day_names(fleet: Fleet) -> list[str]:
     """The entries of an observation of `DayAhead-v1`."""
-    by_slot = [
-        f"{name}@{slot}" for slot in range(fleet.slots) for name in feature_names(fleet)[len(CALENDAR) :]
-    ]
+    by_slot = for_each_slot(fleet, feature_names(fleet)[len(CALENDAR) :])
     return [*_WHOLE_DAY, *(name for name in state_names(fleet) if name.startswith(_STATE)), *by_slot]
 
 
-class DayDecoder(_Decoder):
+class DayDecoderV1(_Decoder):
     """A step of `DayAhead-v1`."""
 
     def __init__(self, briefing: Briefing) -> None:

@@ -10,14 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcenv.envs.episodes import Episodes
-from dcenv.envs.observing.v0_forecast import WINDOW_DAYS
+from dcenv.envs.common.days import DayPool, check_reset_options
 from dcenv.envs.v1.observing import ObservationsV1
 from dcenv.envs.v1.rewards import Reward
-from dcenv.model.contract import Briefing
-from dcenv.model.errors import InputError, suggest
-from dcenv.model.scenario import Scenario
-from dcenv.sim.run import Run
+from dcenv.model.errors import InputError
 
 _JOINED_DAYS = 7
 _NUMBER = r"\d+(?:\.\d+)?"
@@ -51,7 +47,7 @@ def _levels(text: Any) -> list[Any]:
     return texts
 
 
-class DayPool(Episodes):
+class DayPoolV1(DayPool):
     """One scenario, and the days of it that episodes may hold."""
 
     own_arguments = ("episode_days", "days", "reward", "action_form")
@@ -71,9 +67,6 @@ class DayPool(Episodes):
             self.scaling, dates=self.scenario.traces.dates[np.intersect1d(self.pool, train).astype(int)]
         )
 
-    def _refuse_unfit(self, scenario: Scenario) -> None:
-        """Every scenario will do."""
-
     def _picked(self, days: Any, usual: list[int]) -> list[int]:
         if days is None or isinstance(days, slice):
             return sorted(usual[days or slice(None)])
@@ -90,7 +83,7 @@ class DayPool(Episodes):
 
     def named_day(self, day: Any) -> int:
         if not isinstance(day, Integral):
-            return self._named_day(day)
+            return super().named_day(day)
         if not 0 <= int(day) < self.scenario.days:
             raise InputError(
                 f"{self.scenario.name} has no day {day}: positions run to {self.scenario.days - 1}."
@@ -101,22 +94,8 @@ class DayPool(Episodes):
         """The pool, cut where its days are not consecutive."""
         return [part.tolist() for part in np.split(self.pool, np.flatnonzero(np.diff(self.pool) > 1) + 1)]
 
-    def recent_briefing(self, day: int, lead: bool) -> Briefing:
-        """A briefing with only as much past as the forecast reads."""
-        return self.scenario.briefing(
-            day, self.options.settings(), None, lead, history_days=self._history_days
-        )
 
-    def run(self, first: int, days: int, seed: int) -> Run:
-        options = replace(self.options, seed=seed)
-        return Run.of(self.scenario, options, first, first + days - 1, history_days=self._history_days)
-
-    @property
-    def _history_days(self) -> int:
-        return WINDOW_DAYS + self.fleet.spec.lead_days
-
-
-def _layout(pool: DayPool) -> dict[str, Any]:
+def _layout(pool: DayPoolV1) -> dict[str, Any]:
     fleet = pool.fleet
     names = {name: getattr(fleet, name) for name in ("sites", "classes", "services", "slots")}
     timing = {name: getattr(fleet.spec, name) for name in ("carry_over", "lead_hours")}
@@ -143,7 +122,7 @@ class EpisodeSource:
         ends = np.cumsum([len(texts) for texts in levels]).tolist()
         self._shocks = [range(end - len(texts), end) for end, texts in zip(ends, levels, strict=True)]
         texts = [text for texts in levels for text in texts]
-        self.pools = [DayPool(one, days, shocks=texts, **arguments) for one in scenarios]
+        self.pools = [DayPoolV1(one, days, shocks=texts, **arguments) for one in scenarios]
         first = self.pools[0]
         for pool in self.pools[1:]:
             for key, value in _layout(pool).items():
@@ -195,9 +174,7 @@ class EpisodeSource:
     def choose(self, rng: np.random.Generator, options: Mapping[str, Any] | None = None) -> Episode:
         """Draw an episode. What `options` names is taken as given."""
         draws, options = rng.random(4).tolist(), options or {}
-        for name in options:
-            if name not in Episode._fields:
-                raise InputError(f"reset has no option {name!r}. {suggest(name, Episode._fields)}")
+        check_reset_options(options, Episode._fields)
         which = self._named(options["scenario"]) if "scenario" in options else int(draws[0] * len(self.pools))
         pool, starts, levels = (
             self.pools[which],

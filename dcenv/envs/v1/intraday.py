@@ -1,21 +1,21 @@
 """`dcenv/Intraday-v1`."""
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from gymnasium.error import ResetNeeded
 
-from dcenv.envs.base import DataCenterEnv
-from dcenv.envs.v1.batch import Batch, Step
+from dcenv.envs.common.single import ONLY, DataCenterEnv
+from dcenv.envs.v1.batch import BatchV1, StepV1
 from dcenv.envs.v1.episodes import Episode, EpisodeSource, with_config
-from dcenv.envs.v1.logbook import Logbook
 from dcenv.envs.v1.rewards import entries
 from dcenv.model.arrays import Array
-from dcenv.model.contract import Outcome
+from dcenv.model.contract import Outcome, Plan
 from dcenv.model.errors import InputError
-
-_ONLY = np.ones(1, bool)
+from dcenv.sim.run import CALM
+from dcenv.sim.settlement.state import Decision, blank_decision, slot_decision
 
 
 class IntradayEnvV1(DataCenterEnv):
@@ -120,26 +120,23 @@ class IntradayEnvV1(DataCenterEnv):
     def __init__(self, scenario: Any = "paper", **arguments: Any) -> None:
         arguments = with_config(scenario, arguments)
         render_mode = arguments.pop("render_mode", None)
-        self._source = source = EpisodeSource(**arguments)
-        self._batch = batch = Batch(source, 1)
-        space = source.space(batch.names, day_ahead=False)
-        super().__init__(source, space, batch.layout.names, render_mode)
-        self.action_space = batch.layout.space(source.action_form, space)
-        self.episode_days, self._seed = source.episode_days, 0
+        source = EpisodeSource(**arguments)
+        self._batch = batch = BatchV1(source, 1)
+        super().__init__(source, batch.space, batch.action_names, render_mode)
+        self.action_space = batch.layout.space(source.action_form, batch.space)
+        self.episode_days = source.episode_days
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        super().reset(seed=seed)
-        episode = self._source.choose(self.np_random, options or self._next_options)
-        self._batch.begin(_ONLY, [episode])
-        self._seed = self._seed if seed is None else seed
+        episode = self._choose(seed, options)
+        self._batch.begin(ONLY, [episode])
         self._take_up(episode)
         return self._observation.copy(), dict(self._info)
 
     def _take_up(self, episode: Episode) -> None:
         """Follow the episode that the batch holds."""
-        self._episode, self._log = episode, Logbook(self._source, episode, self._seed)
+        self._episode, self._log = episode, _DecisionLog(self._source, episode, self._seed)
         self.scenario = self._source.pools[episode.scenario].scenario
         self._info, self._running = self._source.describe(*episode), not self._batch.over[0]
         self._observation = self._batch.observe()[0]
@@ -163,14 +160,15 @@ class IntradayEnvV1(DataCenterEnv):
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         self._require_running()
-        return self._conclude(self._batch.advance(self._batch.layout.flat(action)[None], _ONLY))
+        batch = self._batch
+        return self._conclude(batch.advance(batch.layout.flat(action)[None], ONLY), batch.decision)
 
-    def _conclude(self, step: Step) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+    def _conclude(self, step: StepV1, decision: Decision) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """The results of the step that the batch has just taken."""
         batch, source, (scenario, first, shock) = self._batch, self._source, self._episode
         self._info = source.describe(scenario, first + self._log.days, shock)
         if not self._observation[0]:
-            self._log.add(batch.decision)
+            self._log.add(decision)
         info = self._info | entries(step.amounts[0].tolist())
         if step.metrics:
             self._running = not batch.over[0]
@@ -190,3 +188,60 @@ class IntradayEnvV1(DataCenterEnv):
 
     def _so_far(self) -> tuple[Outcome | None, int]:
         return self._log.so_far()
+
+
+class _DecisionLog:
+    """An episode's decisions, which the simulator runs again when its flows or single requests are wanted."""
+
+    def __init__(self, source: EpisodeSource, episode: Episode, seed: int) -> None:
+        pool = source.pools[episode.scenario]
+        self._run, self._shocks = pool.run(episode.day, source.episode_days, seed), pool.shocks[episode.shock]
+        self._fleet, self._first, self._slots = pool.fleet, episode.day, pool.fleet.slots
+        self._waiting: list[Decision] = []
+        """Those since the last day that was run again."""
+        self._last: Outcome | None = None
+
+    @property
+    def days(self) -> int:
+        """How many have ended."""
+        return self._run.index - self._first + len(self._waiting) // self._slots
+
+    def add(self, decision: Decision) -> None:
+        self._waiting.append(Decision._make(map(np.ndarray.copy, decision)))
+
+    def snapshot(self) -> dict[str, Any]:
+        run = self._run
+        return {
+            "run": (run.options.seed, run.index, run.state),
+            "waiting": list(self._waiting),
+            "last": self._last,
+        }
+
+    def restore(self, kept: dict[str, Any]) -> None:
+        seed, index, state = kept["run"]
+        self._run = replace(
+            self._run, options=replace(self._run.options, seed=seed), index=index, state=state
+        )
+        self._waiting, self._last = list(kept["waiting"]), kept["last"]
+
+    def last_outcome(self) -> Outcome:
+        while len(self._waiting) >= self._slots:
+            self._last, self._waiting = self._step(self._waiting[: self._slots]), self._waiting[self._slots :]
+            self._run.midnight(self._last.plan, {CALM: self._last})
+        assert self._last is not None
+        return self._last
+
+    def so_far(self) -> tuple[Outcome | None, int]:
+        """The day that was last stepped, and how many of its slots have happened."""
+        last = self.last_outcome() if self.days else None
+        if not self._waiting:
+            return last, self._slots * (last is not None)
+        idle = [blank_decision(self._fleet)] * (self._slots - len(self._waiting))
+        return self._step(self._waiting + idle, "analytic"), len(self._waiting)
+
+    def _step(self, decisions: list[Decision], engine: str | None = None) -> Outcome:
+        committed_kw = np.transpose([decision.committed_kw for decision in decisions])
+        commitment = replace(Plan.empty(self._fleet), grid_kw=committed_kw)
+        return self._run.step(
+            commitment, lambda now: slot_decision(decisions[now.slot]), shocks=self._shocks, engine=engine
+        )

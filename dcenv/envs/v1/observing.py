@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from dcenv.envs.observations import LIMIT, Observations, Scaling
+from dcenv.envs.common.spaces import LIMIT, Observations, Scaling
 from dcenv.envs.v1.outlook import Outlook, entry_names, feature_names
 from dcenv.envs.v1.rules import Rules
 from dcenv.model.arrays import Array

@@ -9,13 +9,15 @@ import numpy as np
 
 from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError, suggest
-from dcenv.model.metrics import BILL
+from dcenv.model.metrics import BILL, METRICS
 
 TERMS = (*BILL, "penalty")
 MEASURES = ("carbon_kg", "water_l", "slo_misses", "peak_rent", "training_kwh", "banked_kwh")
 COSTS = ("power", "training", "inference")
 AMOUNTS = (*TERMS, *MEASURES, *COSTS)
 """The order in which a step's amounts are kept."""
+TOTALLED = tuple(name for name in AMOUNTS if name in METRICS)
+"""Those that are also a day's metrics, and fields of the kernels' totals."""
 
 
 class Reward:

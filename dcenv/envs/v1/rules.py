@@ -12,10 +12,10 @@ _GIVEN = (
     "inference_gpus training_gpus demand_charge wear_price"
     " max_charge_kw max_discharge_kw efficiency min_kwh max_kwh start_kwh"
 )
-# As load is placed, `draw_kw` is the grid draw that is expected, `wary_kw` that with a reserve for error,
-# and `full_kw` the draw if every planned request came and every planned GPU worked.
+# As load is placed, `draw_kw` is the grid draw that is expected, `reserved_kw` that with a reserve for
+# error, and `full_kw` the draw if every planned request came and every planned GPU worked.
 _SITE = record(
-    f"{_GIVEN} draw_kw wary_kw full_kw limit_kw cap_kw committed_kw reserve weight spare_gpus placed_kw"
+    f"{_GIVEN} draw_kw reserved_kw full_kw limit_kw cap_kw committed_kw reserve weight spare_gpus placed_kw"
     " battery_kw least_battery_kw most_battery_kw bonus"
 )
 _SERVER = record("capacity gpus idle_kw busy_kw nearness", positions="config")

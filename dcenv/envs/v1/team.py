@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from gymnasium.spaces import Box
 
-from dcenv.envs.actions import Actions
+from dcenv.envs.common.spaces import Actions
 from dcenv.envs.v1 import actions, observing, outlook
-from dcenv.envs.v1.batch import Step
+from dcenv.envs.v1.batch import StepV1
 from dcenv.envs.v1.episodes import EpisodeSource
 from dcenv.envs.v1.rewards import Reward
 from dcenv.model.arrays import Array
@@ -59,14 +59,14 @@ class Team:
         own = np.swapaxes(local[..., common:], -1, -2).reshape(*local.shape[:-2], -1)
         return np.concatenate([local[..., :common].mean(axis=-2), own], axis=-1)
 
-    def amounts(self, step: Step) -> Array:
+    def amounts(self, step: StepV1) -> Array:
         """By episode, site and kind. Each site has its own bill, and an equal part of the rest."""
         assert step.site_bills is not None
         amounts = np.repeat(step.amounts[:, None] / len(self.sites), len(self.sites), axis=1)
         amounts[..., : step.site_bills.shape[-1]] = step.site_bills
         return amounts
 
-    def rewards(self, step: Step, shared: Array, reward: Reward) -> Array:
+    def rewards(self, step: StepV1, shared: Array, reward: Reward) -> Array:
         """By episode and site."""
         if not self.local:
             return np.repeat(shared[:, None], len(self.sites), axis=1)

@@ -1,9 +1,8 @@
 """A day so far as an image: each site's power by source, its battery and its price."""
 
+from typing import Any
+
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
 
 from dcenv.model.arrays import Array
 from dcenv.model.colours import ALARM, COLOURS, INK, MUTED
@@ -22,6 +21,10 @@ _SOURCES = {
 
 def draw_day(scenario: Scenario, day: str, outcome: Outcome | None, slots: int) -> Array:
     """An RGB image of the outcome's first `slots` slots. Its size depends only on the fleet."""
+    # These are slow to import.
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+
     fleet = scenario.fleet
     shown = min(len(fleet.sites), _MOST_SITES)
     figure = Figure(figsize=(max(8, 3.2 * shown), 4.8), dpi=100)
@@ -49,7 +52,7 @@ def draw_day(scenario: Scenario, day: str, outcome: Outcome | None, slots: int) 
     return np.array(canvas.buffer_rgba())[..., :3].copy()
 
 
-def _draw_flows(fleet: Fleet, outcome: Outcome, site: int, hours: Array, power: Axes, battery: Axes) -> None:
+def _draw_flows(fleet: Fleet, outcome: Outcome, site: int, hours: Array, power: Any, battery: Any) -> None:
     flows = {name: values[site, : len(hours) - 1] for name, values in outcome.flows.items()}
     below = np.zeros(len(hours) - 1)
     for name, (label, colour) in _SOURCES.items():

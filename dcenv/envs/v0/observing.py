@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from dcenv.envs.decoding.day_plan import MeritForecast, inference_kw
-from dcenv.envs.decoding.v0_rules import DispatchRules
-from dcenv.envs.observations import LIMIT, Scaling
-from dcenv.envs.observing.v0_forecast import unstack
+from dcenv.envs.common.series import mean_ahead, unstack
+from dcenv.envs.common.spaces import LIMIT, Scaling, for_each_slot
+from dcenv.envs.v0.dispatch import DispatchRules
+from dcenv.envs.v0.outlook import MeritForecast, inference_kw
 from dcenv.model.arrays import Array
 from dcenv.model.fleet import Fleet
 from dcenv.sim.compiled import each, kernel
@@ -73,16 +73,8 @@ def _bounded(values: Array) -> Array:
 def day_observation(ahead: MeritForecast, rules: DispatchRules, scaling: Scaling) -> tuple[list[str], Array]:
     """The names and values that `DayAhead-v0` shows."""
     whole_day, by_slot = _features(ahead, rules, scaling, ahead.forecast)
-    names = [*whole_day, *(f"{name}@{slot}" for slot in range(ahead.fleet.slots) for name in by_slot)]
+    names = [*whole_day, *for_each_slot(ahead.fleet, by_slot)]
     return names, _bounded(np.append(list(whole_day.values()), np.transpose(list(by_slot.values()))))
-
-
-def mean_ahead(values: Array, slots: int) -> Array:
-    """The mean of up to `slots` later slots. The last slot has none, and stands for itself."""
-    count = values.shape[1]
-    sums = np.hstack([np.zeros((len(values), 1)), values.cumsum(axis=1)])
-    first, end = np.minimum(np.arange(count) + 1, count - 1), np.minimum(np.arange(count) + 1 + slots, count)
-    return (sums[:, end] - sums[:, first]) / (end - first)
 
 
 def slot_observations(

@@ -1,20 +1,21 @@
-"""`dcenv/Intraday-v0`."""
+"""`dcenv/Intraday-v0`, single and as a vector."""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from gymnasium.error import ResetNeeded
+from gymnasium.vector import AutoresetMode
 
-from dcenv.envs.actions import checked_action
-from dcenv.envs.base import DataCenterEnv
-from dcenv.envs.episodes import Episodes
-from dcenv.envs.vector.batch import EpisodeBatch
+from dcenv.envs.common.rendering import draw_day
+from dcenv.envs.common.single import ONLY, DataCenterEnv, checked_render_mode
+from dcenv.envs.common.spaces import checked_action
+from dcenv.envs.common.vector import CompiledVectorEnv, masked
+from dcenv.envs.v0.batch import BatchV0
+from dcenv.envs.v0.episodes import DayPoolV0
 from dcenv.model.arrays import Array
 from dcenv.model.contract import Outcome
 from dcenv.model.scenario import Scenario
-
-_ONLY = np.ones(1, bool)
 
 
 class IntradayEnv(DataCenterEnv):
@@ -96,28 +97,26 @@ class IntradayEnv(DataCenterEnv):
     def __init__(
         self, scenario: str | Path | Scenario = "paper", render_mode: str | None = None, **arguments: Any
     ) -> None:
-        self._batch = batch = EpisodeBatch(Episodes(scenario, **arguments), 1)
-        super().__init__(batch.episodes, batch.space, batch.action_names, render_mode)
+        pool = DayPoolV0(scenario, **arguments)
+        self._batch = batch = BatchV0(pool, 1)
+        super().__init__(pool, batch.space, batch.action_names, render_mode)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        super().reset(seed=seed)
-        batch = self._batch
-        batch.begin(_ONLY, [batch.episodes.choose(self.np_random, options)])
-        if seed is not None:
-            batch.seeds[0] = seed
-        self._info, self._running = batch.describe(0), True
-        return batch.observe()[0], dict(self._info)
+        episode = self._choose(seed, options)
+        self._batch.begin(ONLY, [episode])
+        self._info, self._running = self._source.describe(*episode), True
+        return self._batch.observe()[0], dict(self._info)
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         self._require_running()
         batch = self._batch
-        step = batch.advance(checked_action(action, self.action_names)[None], _ONLY)
+        step = batch.advance(checked_action(action, self.action_names)[None], ONLY)
         info = {**self._info, "cost": step.costs.item()}
         self._running = batch.slots.item() < self.scenario.fleet.slots
         if not self._running:
-            info |= {name: values.item() for name, values in batch.metrics(_ONLY).items()}
+            info |= {name: values.item() for name, values in batch.metrics(ONLY, [self._seed]).items()}
         return step.observations[0], step.rewards.item(), not self._running, False, info
 
     @property
@@ -125,7 +124,49 @@ class IntradayEnv(DataCenterEnv):
         """The day that has just ended."""
         if self._running or not self._info:
             raise ResetNeeded("There is no outcome until a day has ended.")
-        return self._batch.outcome(0, self._batch.episodes.options.engine)
+        return self._batch.outcome(0, self._seed)
 
     def _so_far(self) -> tuple[Outcome, int]:
-        return self._batch.outcome(0, "analytic"), self._batch.slots.item()
+        return self._batch.outcome(0, engine="analytic"), self._batch.slots.item()
+
+
+class IntradayVectorEnv(CompiledVectorEnv):
+    """`num_envs` copies of `IntradayEnv`, with the numbers that `SyncVectorEnv` over them would give.
+
+    It takes their arguments, `autoreset_mode` and `threads`. `reset(seed=s)` seeds them `s`, `s + 1`, ...
+    The option `reset_mask` picks which to reset, and `day` and `shock` may each be a list with one for each.
+    """
+
+    _batch: BatchV0
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        scenario: str | Path | Scenario = "paper",
+        render_mode: str | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        threads: int = 1,
+        **arguments: Any,
+    ) -> None:
+        self.render_mode, pool = checked_render_mode(render_mode), DayPoolV0(scenario, **arguments)
+        super().__init__(pool, BatchV0(pool, num_envs, threads), autoreset_mode)
+
+    def _draw(self, rngs: list[np.random.Generator]) -> Array:
+        return self._source.draw(rngs)
+
+    def _advance(self, actions: Array, moving: Array) -> tuple[Array, Array, Array]:
+        return self._batch.advance(actions, moving)
+
+    def _step_info(self, step: Array, present: Array) -> dict[str, Any]:
+        """`step` has the constraint costs."""
+        info, over = masked({"cost": step * present}, present), self._batch.over
+        return info | masked(self._batch.metrics(over, self._seeds), over) if over.any() else info
+
+    def render(self) -> Any:
+        return None if self.render_mode is None else tuple(map(self._image, range(self.num_envs)))
+
+    def _image(self, index: int) -> Array:
+        if not self._begun:
+            raise ResetNeeded("No day has begun. Call reset() first.")
+        batch, day = self._batch, self._batch.describe()["day"][index]
+        return draw_day(self.scenario, day, batch.outcome(index, engine="analytic"), int(batch.slots[index]))

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Space
+from gymnasium import Space
 from pettingzoo import ParallelEnv
 
-from dcenv.envs.actions import checked_action
-from dcenv.envs.episodes import RENDERING
+from dcenv.envs.common.single import RENDERING
+from dcenv.envs.common.spaces import checked_action
 from dcenv.envs.v1.episodes import with_config
 from dcenv.envs.v1.intraday import IntradayEnvV1
 from dcenv.envs.v1.rewards import entries

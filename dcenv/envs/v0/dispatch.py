@@ -1,17 +1,97 @@
 """Turns one slot's action into a decision within the hard limits. Both environments use it."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcenv.envs.decoding.v0_rules import DispatchRules
 from dcenv.model.arrays import Array
-from dcenv.sim.compiled import each, kernel
-from dcenv.sim.settlement.state import Decision, State
+from dcenv.model.fleet import Fleet
+from dcenv.sim.compiled import each, kernel, outlined_kernel, row_of
+from dcenv.sim.settlement.power import battery_gain_kw
+from dcenv.sim.settlement.state import Decision, State, record
 
 _ROUTING = 3  # where the headrooms end in an action
 _NOTHING = 1e-9
 _MOST_TRAINING_HEADROOM = 4.0
+
+# The `in_turn` fields of an array of records, read in order, list its positions by priority.
+MERIT = record("share", positions="in_turn")
+_LIMITS = "base_kw overhead grid_max_kw inference_gpus training_gpus"
+_BATTERY = "max_charge_kw max_discharge_kw efficiency min_kwh max_kwh start_kwh"
+_SITE = record(
+    f"{_LIMITS} {_BATTERY} weight quota_kw renewable_kw supply_kw spare_kw spare_gpus", positions="in_turn"
+)
+_SERVER = record("capacity per_capacity gpus kw gpu_kw", positions="config")
+_SERVICE = record("gpus_per_rate kw_per_rate", positions="in_turn")
+_CLASS = record("training_kw due optional unsure found", "max_delay", "in_turn")
+_TRAINER = record("kw found part", "allowed")
+
+
+def slot_action_names(fleet: Fleet) -> tuple[str, ...]:
+    """In the order in which `dispatch` reads them."""
+    return (
+        *("headroom:inference", "headroom:training", "headroom:power"),
+        *(f"route_inference:{site}" for site in fleet.sites),
+        *(f"route_training:{site}" for site in fleet.sites),
+        *(f"release:{work}" for work in fleet.classes),
+        *(f"battery:{site}" for site in fleet.sites),
+    )
+
+
+class DispatchRules(NamedTuple):
+    """A fleet as `dispatch` reads it, with its working space. Each thread needs its own."""
+
+    sites: Array  # site
+    services: Array  # service
+    servers: Array  # service, site: one instance of the config that is used there; no capacity if none is
+    classes: Array  # class
+    trainers: Array  # class, site
+    slots: int
+    slot_hours: float
+    most_inference_headroom: float
+    day_ahead: bool
+    """If True, no arrival is known for sure, and the battery must end the day where it began."""
+
+
+def rules_for(fleet: Fleet, day_ahead: bool) -> DispatchRules:
+    sites = np.zeros(len(fleet.sites), _SITE)
+    for name in f"{_LIMITS} {_BATTERY}".split():
+        sites[name] = getattr(fleet, name)
+
+    trainers = np.zeros((len(fleet.classes), len(fleet.sites)), _TRAINER)
+    trainers["allowed"] = fleet.class_allowed.T & (fleet.training_gpus > 0)
+    trainers["kw"] = fleet.training_kw[:, None] * fleet.overhead
+    classes = np.zeros(len(fleet.classes), _CLASS)
+    classes["training_kw"], classes["max_delay"] = fleet.training_kw, fleet.max_delay
+    # Work that can run in the fewest places chooses first.
+    classes["in_turn"] = np.lexsort((fleet.max_delay, trainers["allowed"].sum(axis=1)))
+
+    servers = _leanest_servers(fleet)
+    places = (servers["capacity"] > 0).sum(axis=1)
+    services = np.zeros(len(fleet.services), _SERVICE)
+    services["in_turn"] = np.argsort(places, kind="stable")
+    for name, amount in (("gpus_per_rate", servers["gpus"]), ("kw_per_rate", servers["gpu_kw"])):
+        services[name] = (amount * servers["per_capacity"]).sum(axis=1) / np.maximum(places, 1)
+    most_headroom = 2.0 if day_ahead else 1.0
+    return DispatchRules(
+        sites, services, servers, classes, trainers, fleet.slots, fleet.slot_hours, most_headroom, day_ahead
+    )
+
+
+def _leanest_servers(fleet: Fleet) -> Array:
+    """For each service and site, the usable config that takes the least energy a request."""
+    full_kw = fleet.full_kw
+    fits = fleet.config_gpus <= fleet.inference_gpus[:, None, None]
+    usable = fleet.config_allowed & fits & (fleet.capacity > 0)
+    config = np.divide(full_kw, fleet.capacity, out=np.full(usable.shape, np.inf), where=usable).argmin(2).T
+    chosen = np.arange(len(config))[:, None], config
+    servers = np.zeros(config.shape, _SERVER)
+    servers["config"], servers["gpus"] = config, fleet.config_gpus[chosen]
+    servers["capacity"] = fleet.capacity[chosen] * usable.any(axis=2).T
+    np.divide(1, servers["capacity"], out=servers["per_capacity"], where=servers["capacity"] > 0)
+    servers["gpu_kw"] = full_kw[chosen]
+    servers["kw"] = full_kw[chosen] * fleet.overhead
+    return servers
 
 
 @kernel
@@ -51,7 +131,7 @@ def _take(site: Any, count: float, gpus: float, kw: float, whole: bool) -> float
 
 
 @kernel
-def _start_instances(rules: DispatchRules, service: int, rate: float, decision: Decision) -> None:
+def _launch_instances(rules: DispatchRules, service: int, rate: float, decision: Decision) -> None:
     """Fill the sites' quotas in turn, so that few services are split and little is lost to rounding.
 
     What no quota takes goes to the cheapest site with room.
@@ -95,7 +175,7 @@ def _provide_inference(rules: DispatchRules, expected: Array, headroom: float, d
     sites[last].quota_kw = np.inf  # rounding up has used more than the quotas add up to
     for turn in each(expected):
         service = rules.services[turn].in_turn
-        _start_instances(rules, service, expected[service] * (1 + headroom), decision)
+        _launch_instances(rules, service, expected[service] * (1 + headroom), decision)
 
 
 @kernel
@@ -246,3 +326,26 @@ def dispatch(
         load_kw = site.base_kw + site.supply_kw - site.spare_kw
         draw_kw = load_kw + decision.charge_kw[index] - decision.discharge_kw[index] - site.renewable_kw
         decision.grid_kw[index] = min(max(0.0, draw_kw), site.grid_max_kw)
+
+
+@outlined_kernel
+def dispatch_day(
+    rules: DispatchRules,
+    actions: Array,
+    merit: Array,
+    expected: Array,
+    arrivals: Array,
+    state: State,
+    day: Decision,
+) -> None:
+    """Fill in a decision for each slot, as if the batteries and the work did as they were told."""
+    for slot in range(rules.slots):
+        now = row_of(day, slot)
+        dispatch(rules, slot, actions[slot], merit[slot], expected[slot], arrivals, state, now)
+        for site in range(len(rules.sites)):
+            gain_kw = battery_gain_kw(rules.sites[site], now.charge_kw[site], now.discharge_kw[site])
+            state.sites[site].stored_kwh += gain_kw * rules.slot_hours
+            for work in range(len(rules.classes)):
+                for delay in range(min(rules.classes[work].max_delay, slot) + 1):
+                    left = state.unreleased[work, slot - delay] - now.release[site, work, delay]
+                    state.unreleased[work, slot - delay] = max(0.0, left)

@@ -1,15 +1,16 @@
-"""The arguments that both environments take, and the choice of each episode's day and shock."""
+"""A scenario's days as environments hold them: which are drawn, and what is worked out once for each."""
 
-from collections.abc import Sequence
-from functools import cached_property
+import pickle
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Self
+from weakref import WeakValueDictionary
 
 import numpy as np
 
-from dcenv.envs.observations import Scaling
-from dcenv.envs.observing.v0_forecast import WINDOW_DAYS
-from dcenv.envs.v0_limits import refuse_beyond_v0
+from dcenv.envs.common.series import WINDOW_DAYS
+from dcenv.envs.common.spaces import Scaling
 from dcenv.model.arrays import Array
 from dcenv.model.contract import Briefing, History
 from dcenv.model.errors import InputError, suggest
@@ -18,27 +19,22 @@ from dcenv.model.scenario import Scenario
 from dcenv.model.splits import split_days
 from dcenv.scenario.loading import load_scenario
 from dcenv.sim.engines import check_engine
+from dcenv.sim.run import Run
 from dcenv.sim.shocks import parse_shock
-
-RENDERING = {"render_modes": ["rgb_array"], "render_fps": 4}
 
 _SPLITS = ("train", "test")
 _OPTIONS = ("test_days", "epsilon", *SimulationOptions.names(), *ScenarioTerms.names())
 _ARGUMENTS = ("scenario", "split", "shocks", "shuffle_seed", "render_mode", *_OPTIONS)
+_caches: WeakValueDictionary[Any, Any] = WeakValueDictionary()
 
 
 class UnknownArgument(InputError, TypeError):
     """Libraries try arguments of their own, and know an unknown one by Python's type and words."""
 
 
-class Episode(NamedTuple):
-    """Positions among the scenario's days and the environment's shocks."""
+class DayPool:
+    """One scenario under the arguments that every environment takes. `pool` has the days that are drawn."""
 
-    day: int
-    shock: int
-
-
-class Episodes:
     own_arguments: tuple[str, ...] = ()
     """Those that a later version adds."""
 
@@ -61,12 +57,12 @@ class Episodes:
             raise InputError(f"split is {split!r}; it must be 'train' or 'test'.")
         self.options = Options.parse({"engine": "analytic", "seed": shuffle_seed or 0} | options)
         loaded = load_scenario(scenario)
-        self._refuse_unfit(loaded)
         self.arguments = dict(
             scenario=loaded, split=split, shocks=shocks, shuffle_seed=shuffle_seed, **options
         )
         self.scenario = self.options.apply(loaded)
         self.fleet = self.scenario.fleet
+        self._history_days = WINDOW_DAYS + self.fleet.spec.lead_days
 
         how = "time" if shuffle_seed is None else "shuffle"
         self._split = split_days(self.scenario.days, self.options.test_days, how, self.options.seed)
@@ -86,9 +82,6 @@ class Episodes:
         for combination in self.shocks:
             check_engine(self.options.engine, self.options.every_request, combination, fleet=self.fleet)
 
-    def _refuse_unfit(self, scenario: Scenario) -> None:
-        refuse_beyond_v0(scenario.spec, scenario.traces)
-
     def _days_to_draw(self, split: str) -> list[int]:
         train, test = (days.tolist() for days in self._split)
         if split == "train" and not train:
@@ -103,43 +96,16 @@ class Episodes:
         """The training days."""
         return self.scenario.history(self._split.train)
 
-    def short_briefing(self, day: int) -> Briefing:
-        """A briefing with only as much past as the forecast reads, which is far quicker to copy."""
-        traces = self.scenario.traces
-        return Briefing(
-            day=self.scenario.date_of(day),
-            fleet=self.fleet,
-            settings=self.options.settings(),
-            history=self.scenario.history(np.arange(max(0, day - WINDOW_DAYS), day)),
-            price=traces.price[day],
-            carbon=traces.carbon[day],
-            forecasts={name: values[day] for name, values in traces.forecasts.items()},
-        )
+    def recent_briefing(self, day: int, lead: bool = True) -> Briefing:
+        """A briefing with only as much past as the forecast reads."""
+        settings = self.options.settings()
+        return self.scenario.briefing(day, settings, lead=lead, history_days=self._history_days)
 
-    def choose(self, rng: np.random.Generator, options: dict[str, Any] | None = None) -> Episode:
-        """Draw an episode. What `options` names is taken as given."""
-        day, shock = self.draw([rng])[0].tolist()
-        if not options:
-            return Episode(day, shock)
-        for name in options:
-            if name not in Episode._fields:
-                raise InputError(f"reset has no option {name!r}. {suggest(name, Episode._fields)}")
-        return Episode(
-            self._named_day(options["day"]) if "day" in options else day,
-            self.named_shock(options["shock"]) if "shock" in options else shock,
-        )
+    def run(self, first: int, days: int, seed: int) -> Run:
+        options = replace(self.options, seed=seed)
+        return Run.of(self.scenario, options, first, first + days - 1, history_days=self._history_days)
 
-    def draw(self, rngs: Sequence[np.random.Generator]) -> Array:
-        """With each generator, an episode's day and shock."""
-        draws = np.array([rng.random() for rng in rngs]) * len(self.pool) * len(self.shocks)
-        shocks, places = np.divmod(draws.astype(int), len(self.pool))
-        return np.array([self._pool_days[places], shocks]).T
-
-    @cached_property
-    def _pool_days(self) -> Array:
-        return np.array(self.pool)
-
-    def _named_day(self, day: Any) -> int:
+    def named_day(self, day: Any) -> int:
         index = self.scenario.index_of(day if hasattr(day, "toordinal") else str(day))
         self.scenario.day(index)  # refuses tomorrow
         return index
@@ -155,26 +121,66 @@ class Episodes:
         return {"day": self.dates[day], "split": self.splits[day], "shock": self.shock_texts[shock]}
 
 
-def checked_render_mode(render_mode: str | None) -> str | None:
-    if render_mode not in (None, "rgb_array"):
-        raise InputError(f"render_mode is {render_mode!r}; it must be 'rgb_array' or None.")
-    return render_mode
+def check_reset_options(options: Iterable[str], known: Sequence[str]) -> None:
+    for name in options:
+        if name not in known:
+            raise InputError(f"reset has no option {name!r}. {suggest(name, known)}")
 
 
-def check_count(num_envs: int) -> None:
-    if num_envs < 1:
-        raise InputError(f"num_envs is {num_envs}; it must be 1 or more.")
+class DayCache:
+    """All about a pool's days that no action changes, worked out once for all the environments of a process.
+
+    The tables `by_day` have a row for each day. In `by_shock`, row `day × shocks + shock` is that day's under
+    that shock. Rows that are never filled take no memory. A version says what the rows hold.
+    """
+
+    def __init__(self, pool: DayPool) -> None:
+        self._pool, sample = pool, pool.pool[0]
+        self._filled = np.zeros((pool.scenario.days, len(pool.shocks)), bool)
+        foreseen = self._foreseen(sample)
+        self.by_day = _blank_tables(len(self._filled), foreseen)
+        _write_row(self.by_day, sample, foreseen)
+        self.by_shock = _blank_tables(self._filled.size, self._under_shock(sample, 0))
+
+    @classmethod
+    def of(cls, pool: DayPool) -> Self:
+        key = cls, pool.scenario.digest(), pickle.dumps(pool.shocks), cls._also_reads(pool)
+        cache = _caches[key] = _caches.get(key) or cls(pool)
+        return cache
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Whoever holds the copy fills it again."""
+        return self.of, (self._pool,)
+
+    @staticmethod
+    def _also_reads(pool: DayPool) -> bytes:
+        """What the rows depend on, beside the scenario and the shocks."""
+        return b""
+
+    def _foreseen(self, day: int) -> Sequence[Array]:
+        """A row of each of `by_day`."""
+        raise NotImplementedError
+
+    def _under_shock(self, day: int, shock: int) -> Sequence[Array]:
+        """A row of each of `by_shock`. The day's rows of `by_day` are there to be read."""
+        raise NotImplementedError
+
+    def fill(self, days: Array, shocks: Array) -> None:
+        """The arrays broadcast together."""
+        if (filled := self._filled[days, shocks]).all():
+            return
+        new = (values[~filled].tolist() for values in np.broadcast_arrays(days, shocks))
+        for day, shock in set(zip(*new, strict=True)):
+            if not self._filled[day].any():
+                _write_row(self.by_day, day, self._foreseen(day))
+            _write_row(self.by_shock, day * len(self._pool.shocks) + shock, self._under_shock(day, shock))
+            self._filled[day, shock] = True
 
 
-def options_of(named: dict[str, Sequence[Any]], index: int) -> dict[str, Any]:
-    """One environment's part of a vector's options. An entry of None leaves the choice to chance."""
-    return {name: values[index] for name, values in named.items() if values[index] is not None}
+def _blank_tables(rows: int, sample: Iterable[Array]) -> list[Array]:
+    return [np.zeros((rows, *part.shape), part.dtype) for part in sample]
 
 
-def for_each(name: str, value: Any, num_envs: int) -> Sequence[Any]:
-    """An argument of a vector environment's `reset`, given once or as a list, with an entry for each."""
-    if np.ndim(value) == 0:
-        return [value] * num_envs
-    if len(value) != num_envs:
-        raise InputError(f"{name} has {len(value)} entries; give one, or {num_envs} as num_envs is.")
-    return value
+def _write_row(tables: list[Array], row: int, parts: Iterable[Array]) -> None:
+    for table, part in zip(tables, parts, strict=True):
+        table[row] = part

@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from dcenv.envs.v1.dispatch import dispatch
-from dcenv.envs.v1.dry_run import commit
+from dcenv.envs.common.single import ONLY
+from dcenv.envs.v1.dispatch import commit, dispatch
 from dcenv.envs.v1.intraday import IntradayEnvV1
-from dcenv.envs.v1.outlook import Outlook
 from dcenv.model.arrays import Array
+from dcenv.sim.compiled import row_of
 from dcenv.sim.settlement.state import Decision, state_of
 
-_ONLY = np.ones(1, bool)
 _STEPS = (0.5, 0.25, 0.12, 0.06, 0.03, 0.015)
 _SHORTAGE = 3.0  # too little capacity is far worse than too much
 _CATCH_UP = 0.3
@@ -42,7 +41,7 @@ def _search(distance: Callable[[Array], float], start: Array) -> Array:
     return action.astype(np.float32)
 
 
-class Follower:
+class NearestActions:
     """For an episode that has just been reset. If not `exact`, the environment takes the nearest actions."""
 
     def __init__(self, env: IntradayEnvV1, exact: bool) -> None:
@@ -60,55 +59,42 @@ class Follower:
             action = self._commitment(first, commits, bought_kw[commits].T)
         else:
             action = self._decision(
-                (first + day) * batch.runs.shocks + shock, day, slot, decisions[day][slot]
+                (first + day) * batch.episodes.shocks + shock, day, slot, decisions[day][slot]
             )
         if not self._exact:
             return action, env.step(action)
-        for field, values in zip(batch.decision, () if committing else decisions[day][slot], strict=False):
-            field[:] = values
-        step = batch.advance(action[None].astype(float), _ONLY, decided=True)
+        decided = None if committing else Decision._make(map(np.ndarray.copy, decisions[day][slot]))
+        step = batch.advance(action[None].astype(float), ONLY, decided)
         if committing:
-            batch.runs.committed_kw[0, commits % batch.runs.committed_kw.shape[1]] = bought_kw[commits].T
-        return action, env._conclude(step)
+            batch.episodes.committed_kw[0, commits % batch.episodes.committed_kw.shape[1]] = bought_kw[
+                commits
+            ].T
+        return action, env._conclude(step, decided or batch.decision)
 
     def _closing(self, day: int) -> bool:
-        return day == self._batch.runs.days - 1 or not self._batch.runs.joined
+        return day == self._batch.episodes.days - 1 or not self._batch.episodes.joined
 
     def _commitment(self, first: int, day: int, wanted_kw: Array) -> Array:
         batch, tables, row, found_kw = self._batch, self._tables, first + day, np.zeros(wanted_kw.shape)
-        ahead = Outlook(
-            tables.sites_ahead[row],
-            tables.classes_ahead[row],
-            tables.rates_ahead[row],
-            tables.features_ahead[row],
-        )
-        when = day == 0 or not batch.runs.joined, self._closing(day)
-        peak_kw, unit = (
-            batch.foreseen.sites["peak_kw"].copy(),
-            ahead.sites["usual_kw"].mean(),
-        )  # as just observed
+        ahead = row_of(tables.ahead, row)
+        when = day == 0 or not batch.episodes.joined, self._closing(day)
+        arrivals, unit = tables.arrivals_ahead[row], ahead.sites["usual_kw"].mean()
+        peak_kw = batch.foreseen.sites["peak_kw"].copy()  # as just observed
 
         def distance(action: Array) -> float:
             batch.foreseen.sites["peak_kw"] = peak_kw
-            commit(
-                self._rules,
-                ahead,
-                *when,
-                action,
-                tables.arrivals_ahead[row],
-                batch.foreseen,
-                batch.decision,
-                found_kw,
-            )
+            commit(self._rules, ahead, *when, action, arrivals, batch.foreseen, batch.decision, found_kw)
             return float(np.square(found_kw - wanted_kw).sum()) / unit**2 / len(found_kw)
 
         return _search(distance, self._zero)
 
     def _decision(self, row: int, day: int, slot: int, wanted: Decision) -> Array:
         batch, tables, fleet = self._batch, self._tables, self._env.scenario.fleet
-        outlook = Outlook(tables.sites[row], tables.classes[row], tables.rates[row], tables.features[row])
-        found, arrivals = batch.decision, batch.runs.arrivals[0]
-        found.committed_kw[:] = batch.runs.committed_kw[0, day % batch.runs.committed_kw.shape[1], slot]
+        outlook = row_of(tables.outlook, row)
+        found, arrivals = batch.decision, batch.episodes.arrivals[0]
+        found.committed_kw[:] = batch.episodes.committed_kw[
+            0, day % batch.episodes.committed_kw.shape[1], slot
+        ]
         known = np.hstack([arrivals[:, : fleet.past + slot], tables.training[row, :, slot, None]])
         by_delay = np.pad(known[:, ::-1], ((0, 0), (0, fleet.delays)))[:, : fleet.delays]
         work_kw = by_delay * fleet.training_kw[:, None] / fleet.slot_hours

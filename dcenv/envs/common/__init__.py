@@ -1,0 +1,1 @@
+"""What every version of the environments shares."""

@@ -1,1 +1,0 @@
-"""From an action to a decision within the hard limits."""

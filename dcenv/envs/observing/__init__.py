@@ -1,1 +1,0 @@
-"""From a day so far to what an agent sees."""
