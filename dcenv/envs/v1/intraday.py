@@ -144,7 +144,8 @@ class IntradayEnvV1(DataCenterEnv):
     def snapshot(self) -> dict[str, Array]:
         """The episode's state, for `restore` here or in a vector. Later episodes' draws are not in it."""
         self._require_reset()
-        return self._batch.snapshot() | {"log": np.array([self._log.snapshot() | {"info": dict(self._info)}])}
+        log = self._log.snapshot() | {"info": dict(self._info), "seed": self._seed}
+        return self._batch.snapshot() | {"log": np.array([log])}
 
     def restore(self, snapshot: dict[str, Array], index: int | None = None) -> None:
         """Take up a snapshot of an environment like this one, or with `index` one episode of several."""
@@ -154,9 +155,11 @@ class IntradayEnvV1(DataCenterEnv):
                 "Restore it into a vector with the analytic engine and no render_mode."
             )
         self._batch.restore(snapshot, index)
+        kept = snapshot["log"][index or 0]
+        self._seed = kept["seed"]
         self._take_up(Episode(*self._batch.progress[["scenario", "first", "shock"]][0].item()))
-        self._log.restore(kept := snapshot["log"][index or 0])
-        self._info, self._seed = dict(kept["info"]), kept["seed"]
+        self._log.restore(kept)
+        self._info = dict(kept["info"])
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         self._require_running()
@@ -210,18 +213,10 @@ class _DecisionLog:
         self._waiting.append(Decision._make(map(np.ndarray.copy, decision)))
 
     def snapshot(self) -> dict[str, Any]:
-        run = self._run
-        return {
-            "run": (run.options.seed, run.index, run.state),
-            "waiting": list(self._waiting),
-            "last": self._last,
-        }
+        return {"run": (self._run.index, self._run.state), "waiting": list(self._waiting), "last": self._last}
 
     def restore(self, kept: dict[str, Any]) -> None:
-        seed, index, state = kept["run"]
-        self._run = replace(
-            self._run, options=replace(self._run.options, seed=seed), index=index, state=state
-        )
+        self._run.index, self._run.state = kept["run"]
         self._waiting, self._last = list(kept["waiting"]), kept["last"]
 
     def last_outcome(self) -> Outcome:
