@@ -42,7 +42,7 @@ def _margin(values: Array, tail: float = TAIL) -> float:
         return 0.0
     days = len(values)
     centred = values - values.mean()
-    waves = _wave_count(days)
+    waves = wave_count(days)
     power = np.mean(fft.dct(centred, norm="ortho")[1 : waves + 1] ** 2)
     # A persistent series moves its mean by more than even those waves show. Make up what AR(1) predicts.
     in_mean, in_waves = _lag_weights(days)
@@ -51,7 +51,8 @@ def _margin(values: Array, tail: float = TAIL) -> float:
     return float(special.stdtrit(waves, 1 - tail) * math.sqrt(power * shortfall / days))
 
 
-def _wave_count(days: int) -> int:
+def wave_count(days: int) -> int:
+    """How many independent swings so many days are taken to hold."""
     return min(days - 1, max(4, round(0.4 * days ** (2 / 3))))
 
 
@@ -66,7 +67,7 @@ def _persistence(centred: Array) -> float:
 @lru_cache(maxsize=16)
 def _lag_weights(days: int) -> tuple[Array, Array]:
     """What the correlation at each lag adds to the variance of the mean, and to that of the slow waves."""
-    basis = fft.idct(np.eye(_wave_count(days) + 1, days), norm="ortho")
+    basis = fft.idct(np.eye(wave_count(days) + 1, days), norm="ortho")
     weights = fft.irfft(np.abs(fft.rfft(basis, 2 * days)) ** 2)[:, :days]
     weights[:, 1:] *= 2
     return weights[0], weights[1:].mean(axis=0)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dcenv.evaluation.intervals import TAIL
+from dcenv.evaluation.intervals import TAIL, wave_count
 from dcenv.model.arrays import Array
 from dcenv.model.metrics import VIOLATIONS
 
@@ -17,7 +17,6 @@ KEPT, BORDERLINE, BROKE = VERDICTS = "kept", "borderline", "broke"
 VERDICT_WORDS = {KEPT: "kept", BORDERLINE: "too few days to tell", BROKE: "broke"}
 
 _BEYOND_DOUBT = 1e-3
-_WEEK = 7
 
 
 def exceeds(rate: Any, epsilon: Any) -> Any:
@@ -60,9 +59,9 @@ def rate_verdict(shares: Array, epsilon: float, among: int = 1) -> str:
     by_day = among * chance(shares, epsilon)
     if by_day < _BEYOND_DOUBT:
         return BROKE
-    # Neighbouring days are alike, so weaker evidence must also hold with each week as one observation.
-    weeks = np.array([week.mean() for week in np.array_split(shares, -(-len(shares) // _WEEK))])
-    return BROKE if max(by_day, among * chance(weeks, epsilon)) < TAIL else BORDERLINE
+    # Neighbouring days are alike, so weaker evidence must also hold in as few pieces as an interval has.
+    stretches = np.array([one.mean() for one in np.array_split(shares, wave_count(len(shares)) or 1)])
+    return BROKE if max(by_day, among * chance(stretches, epsilon)) < TAIL else BORDERLINE
 
 
 def chance(shares: Array, epsilon: float) -> float:

@@ -34,7 +34,7 @@ def test_a_count_that_chance_does_not_explain_breaks_epsilon_however_the_days_li
             assert {rate_verdict(block(failed, days, at), 0.1) for at in (0, 3, days // 2)} == {"broke"}
 
 
-def test_weaker_evidence_counts_only_if_it_is_spread_over_the_weeks():
+def test_weaker_evidence_counts_only_if_it_is_spread_over_the_test():
     spread = np.isin(np.arange(100), np.arange(2, 100, 5)).astype(float)
     assert 1e-3 < stats.binom.sf(19, 100, 0.1) < 0.025
     assert [rate_verdict(days, 0.1) for days in (spread, block(20, 100))] == ["broke", "borderline"]
