@@ -25,11 +25,6 @@ from .importing.serving.fitting import ServingFit as ServingFit
 from .importing.serving.fitting import fit_serving as fit_serving
 from .model.arrays import Array as Array
 from .model.bill import peak_price as peak_price
-from .model.calibration import CALIBRATION_SHARE as CALIBRATION_SHARE
-from .model.calibration import MIN_EXAMPLES as MIN_EXAMPLES
-from .model.calibration import as_written as as_written
-from .model.calibration import calibration_days_needed as calibration_days_needed
-from .model.calibration import training_days_needed as training_days_needed
 from .model.carrying import releases as releases
 from .model.compiling import compiled as compiled
 from .model.contract import Briefing as Briefing
@@ -50,9 +45,14 @@ from .model.facilities import facilities_of as facilities_of
 from .model.fleet import Fleet as Fleet
 from .model.hard_limits import check_plan as check_plan
 from .model.options import Options as Options
-from .model.options import Settings as Settings
 from .model.scenario import Scenario as Scenario
+from .model.settings import Settings as Settings
+from .model.splits import CALIBRATION_SHARE as CALIBRATION_SHARE
+from .model.splits import MIN_EXAMPLES as MIN_EXAMPLES
+from .model.splits import as_written as as_written
+from .model.splits import calibration_days_needed as calibration_days_needed
 from .model.splits import split_days as split_days
+from .model.splits import training_days_needed as training_days_needed
 from .model.state import FleetState as FleetState
 from .reproduction import Reproduction as Reproduction
 from .reproduction import reproduce as reproduce

@@ -24,8 +24,9 @@ from dcenv.cli.flags import choices
 from dcenv.envs.v1 import day_ahead, intraday
 from dcenv.importing.options import GROUPS as IMPORT_GROUPS
 from dcenv.model.metrics import COLUMNS
-from dcenv.model.options import GROUPS, flag
-from dcenv.model.series import KINDS
+from dcenv.model.options import GROUPS
+from dcenv.model.schema import KINDS
+from dcenv.model.settings import flag
 from dcenv.model.spec import Spec
 from policies import scheduling
 from policies.uncertainty import sets

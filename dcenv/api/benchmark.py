@@ -13,15 +13,15 @@ import pandas as pd
 from dcenv.api.experiments import Results
 from dcenv.benchmarking import suite
 from dcenv.benchmarking.ranking import ranking, scored
-from dcenv.evaluation.experiment import describe_failure, run_experiment
+from dcenv.evaluation.experiment import describe_failure, run_experiment, write_run
 from dcenv.evaluation.journal import Journal
 from dcenv.evaluation.registry import NamedPolicy, Policies, PolicySettings, enter, is_registered
-from dcenv.evaluation.results import write_run
 from dcenv.evaluation.tasks import RunSetup
 from dcenv.importing.fetching import fetch
 from dcenv.model.errors import InputError, PolicyError, SetupError, suggest
-from dcenv.model.options import Options, WorkerOptions, flag
+from dcenv.model.options import Options, WorkerOptions
 from dcenv.model.scenario import Scenario
+from dcenv.model.settings import flag
 from dcenv.scenario.loading import load_scenario
 from dcenv.scenario.spec_file import builtin_files
 from dcenv.tables.writing import check_writable, claimed

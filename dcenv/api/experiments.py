@@ -6,10 +6,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from dcenv.evaluation.experiment import run_experiment
+from dcenv.evaluation.experiment import ResultTables, run_experiment, write_run
 from dcenv.evaluation.journal import Journal
 from dcenv.evaluation.registry import NamedPolicy, Policies, PolicySettings, enter
-from dcenv.evaluation.results import ResultTables, write_run
 from dcenv.evaluation.tasks import RunSetup
 from dcenv.model.errors import InputError, suggest
 from dcenv.model.options import DEFAULT_POLICIES, SWEEP_AXES, Options

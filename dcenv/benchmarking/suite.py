@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dcenv.model.scenario import Scenario
-from dcenv.model.series import SERIES
+from dcenv.model.schema import SERIES
 from dcenv.tables.writing import staged, write_csv
 
 _SUITE = tomllib.loads(Path(__file__).with_name("suite.toml").read_text("utf-8"))

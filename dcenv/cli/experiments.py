@@ -9,14 +9,8 @@ import dcenv
 from dcenv.cli import flags
 from dcenv.cli.flags import Out, ScenarioArgument, Set, parse_settings, parse_varied, with_flags
 from dcenv.cli.printing import name_report, print_plan, print_results, print_table
-from dcenv.model.options import (
-    DEFAULT_POLICIES,
-    SWEEP_AXES,
-    ScenarioTerms,
-    Settings,
-    SimulationOptions,
-    WorkerOptions,
-)
+from dcenv.model.options import DEFAULT_POLICIES, SWEEP_AXES, SimulationOptions, WorkerOptions
+from dcenv.model.settings import ScenarioTerms, Settings
 
 _TERMS = ScenarioTerms.names()
 PolicyList = Annotated[

@@ -9,7 +9,8 @@ import typer
 
 from dcenv.importing import options as import_options
 from dcenv.model.errors import InputError
-from dcenv.model.options import GROUPS, Options, flag
+from dcenv.model.options import GROUPS, Options
+from dcenv.model.settings import flag
 
 EVERY = tuple(name for name in Options.names() if name != "progress")
 _FIELDS = {field.name: field for field in fields(Options)}

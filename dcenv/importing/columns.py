@@ -16,7 +16,7 @@ from dcenv.importing.time_columns import found_time, is_date, is_minute, is_unix
 from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError, suggest
 from dcenv.model.names import fold
-from dcenv.model.options import flag
+from dcenv.model.settings import flag
 from dcenv.scenario.series import counted, listed
 from dcenv.tables import Source, Table, read_table, table_of
 from dcenv.tables.cells import matching

@@ -16,8 +16,8 @@ from dcenv.importing.options import ImportOptions, ServingOptions
 from dcenv.importing.services import with_tokens
 from dcenv.model import limits
 from dcenv.model.errors import InputError, suggest
-from dcenv.model.options import flag
-from dcenv.model.series import KINDS
+from dcenv.model.schema import KINDS
+from dcenv.model.settings import flag
 from dcenv.model.spec import Spec
 from dcenv.scenario.series import Catalog, counted, kind_of, listed, odd_unit, runs, stamp
 from dcenv.scenario.spec_file import Findings, builtin_files, locate, read_spec

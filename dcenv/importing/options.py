@@ -8,7 +8,7 @@ from pydantic import BaseModel, BeforeValidator, Field, ValidationError
 
 from dcenv.model.errors import InputError, suggest
 from dcenv.model.limits import MAGNITUDE
-from dcenv.model.options import flag
+from dcenv.model.settings import flag
 from dcenv.model.spec import Cooling, Name, TracesFormat, key
 
 

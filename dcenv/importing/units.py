@@ -14,7 +14,7 @@ from dcenv.importing.time_columns import words
 from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError
 from dcenv.model.names import fold
-from dcenv.model.series import KINDS
+from dcenv.model.schema import KINDS
 from dcenv.scenario.series import listed
 from dcenv.tables import Table
 

@@ -15,8 +15,8 @@ from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError
 from dcenv.model.facilities import Facilities, facilities_of
 from dcenv.model.fleet import Fleet
-from dcenv.model.options import Settings
 from dcenv.model.schema import DECISIONS
+from dcenv.model.settings import Settings
 from dcenv.model.state import FleetState
 
 

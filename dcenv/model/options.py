@@ -1,151 +1,63 @@
 """The options of a run. Keywords, flags, `--vary`, `run.json` and the reference come from these fields."""
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
-from functools import partial, wraps
+from dataclasses import dataclass, fields
+from functools import wraps
 from numbers import Real
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
 from dcenv.model.errors import InputError, suggest
+from dcenv.model.scenario import Scenario
+from dcenv.model.settings import (
+    COUNT,
+    NOT_NEGATIVE,
+    OptionGroup,
+    ScenarioTerms,
+    Settings,
+    flag,
+    released_option,
+)
 from dcenv.model.splits import SPLITS, TrainTestSplit, split_days
-
-if TYPE_CHECKING:
-    from dcenv.model.scenario import Scenario
 
 DEFAULT_POLICIES = "ulro-box,aro-box,forecast,oracle"
 
 
-class Limit(NamedTuple):
-    """Completes "it must be ..."."""
-
-    text: str
-    holds: Callable[[Any], bool]
-
-
-_AMOUNT = Limit("a number, 0 or more", lambda value: 0 <= value < math.inf)
-_NOT_NEGATIVE = Limit("0 or more", lambda value: value >= 0)
-_COUNT = Limit("1 or more", lambda value: value >= 1)
-_SHARE = Limit("a fraction strictly between 0 and 1", lambda value: 0 < value < 1)
-_TAIL = Limit(f"{_SHARE.text}, such as 0.99", _SHARE.holds)
-
-
-def option(
-    default: Any,
-    help: str,
-    limit: Limit | None = None,
-    *,
-    sweep: str = "",
-    choices: tuple = (),
-    kw_only: bool = True,
-) -> Any:
-    """`sweep` is the caption of the option's axis in a sweep. An option without one cannot be varied."""
-    about = {"help": help, "limit": limit, "sweep": sweep, "choices": choices}
-    return field(default=default, metadata=about, kw_only=kw_only)
-
-
-_released = partial(option, kw_only=False)
-"""An option that a release took by position. One more of these would move those after it."""
-
-
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
 @dataclass(frozen=True)
-class _OptionGroup:
-    def __post_init__(self) -> None:
-        for one in fields(self):
-            value, limit, choices = getattr(self, one.name), one.metadata["limit"], one.metadata["choices"]
-            if choices and value not in (*choices, one.default):
-                raise InputError(f"Unknown {one.name} {value!r}. {suggest(value, choices)}")
-            if limit and value is not None and not limit.holds(value):
-                raise InputError(f"{flag(one.name)} is {value}; it must be {limit.text}.")
-
-    @classmethod
-    def names(cls) -> tuple[str, ...]:
-        return tuple(one.name for one in fields(cls))
-
-
-@dataclass(frozen=True)
-class Settings(_OptionGroup):
-    """What a run asks of every policy."""
-
-    epsilon: float = _released(0.1, "The violation rate that a policy may have.", _SHARE, sweep="ε")
-    seed: int = _released(
-        0, "Seeds the networks, the queues and a shuffled split.", _NOT_NEGATIVE, sweep="seed"
-    )
-    samples: int | None = _released(
-        None, "Past errors for drcc, redro and cvar-djcc.", _COUNT, sweep="samples"
-    )
-    solver: str = _released("highs", "highs uses Clarabel for cones.", choices=("highs", "gurobi"))
-    exact: bool = _released(False, "Solve for whole instances exactly, and not by rounding.")
-    time_limit: float = _released(60.0, "Seconds for one exact solve.", Limit("above 0", lambda s: s > 0))
-
-
-@dataclass(frozen=True)
-class ScenarioTerms(_OptionGroup):
-    """Changes to the scenario."""
-
-    carbon_price: float | None = _released(
-        None, "Price of a kg of carbon, at every site.", _AMOUNT, sweep="price of a kg of carbon"
-    )
-    ttft_slack: float | None = _released(
-        None, "Seconds added to the limits on the first and the last token.", _AMOUNT, sweep="TTFT slack, s"
-    )
-    slo_percentile: float | None = _released(
-        None, "Hold this share of requests within the SLO, not the mean.", _TAIL, sweep="SLO percentile"
-    )
-    battery_scale: float | None = _released(
-        None, "Multiply each battery's capacity and power.", _AMOUNT, sweep="battery size, as a multiple"
-    )
-    battery_kwh: float | None = _released(
-        None, "Scale each battery to this capacity.", _AMOUNT, sweep="battery size, kWh"
-    )
-    capacity_model: str | None = _released(
-        None,
-        "Where a config with a profile gets its capacity; by default, from the profile.",
-        sweep="capacity model",
-        choices=("profile", "mm1"),
-    )
-
-
-@dataclass(frozen=True)
-class DayOptions(_OptionGroup):
+class DayOptions(OptionGroup):
     """Which days are tested."""
 
-    test_days: int | None = _released(None, "How many days to test on. The default is 40% of them.")
-    test_every: int = _released(1, "Run only one test day in this many. Avoid multiples of 7.", _COUNT)
-    split: str = _released("time", "Test on the last days, or on days drawn at random.", choices=SPLITS)
+    test_days: int | None = released_option(None, "How many days to test on. The default is 40% of them.")
+    test_every: int = released_option(1, "Run only one test day in this many. Avoid multiples of 7.", COUNT)
+    split: str = released_option("time", "Test on the last days, or on days drawn at random.", choices=SPLITS)
 
 
 @dataclass(frozen=True)
-class SimulationOptions(_OptionGroup):
+class SimulationOptions(OptionGroup):
     """How a day is simulated."""
 
-    engine: str = _released(
+    engine: str = released_option(
         "events", "How requests queue.", choices=("events", "analytic", "reference", "batching")
     )
-    every_request: bool = _released(False, "Simulate every request, not a sample of each pool.")
+    every_request: bool = released_option(False, "Simulate every request, not a sample of each pool.")
 
 
 @dataclass(frozen=True)
-class WorkerOptions(_OptionGroup):
+class WorkerOptions(OptionGroup):
     """Where and how a run is carried out. None of these changes a number."""
 
-    jobs: int = _released(1, "Local worker processes.", _COUNT)
-    scheduler: str | None = _released(None, "Address of a Dask scheduler to run on.")
-    timeout: float = _released(
-        300.0, "Seconds until a policy's day counts as hung; 0 for never.", _NOT_NEGATIVE
+    jobs: int = released_option(1, "Local worker processes.", COUNT)
+    scheduler: str | None = released_option(None, "Address of a Dask scheduler to run on.")
+    timeout: float = released_option(
+        300.0, "Seconds until a policy's day counts as hung; 0 for never.", NOT_NEGATIVE
     )
-    fit_timeout: float = _released(3600.0, "The same for a policy's learning.", _NOT_NEGATIVE)
-    resume: bool = _released(True, "Take up the finished days of an interrupted run.")
-    progress: bool = _released(False, "Show progress bars. The commands always do.")
+    fit_timeout: float = released_option(3600.0, "The same for a policy's learning.", NOT_NEGATIVE)
+    resume: bool = released_option(True, "Take up the finished days of an interrupted run.")
+    progress: bool = released_option(False, "Show progress bars. The commands always do.")
 
 
-GROUPS: dict[str, type[_OptionGroup]] = {
+GROUPS: dict[str, type[OptionGroup]] = {
     "Planning": Settings,
     "Scenario terms": ScenarioTerms,
     "Days": DayOptions,
@@ -175,13 +87,13 @@ class Options(WorkerOptions, SimulationOptions, DayOptions, ScenarioTerms, Setti
     def settings(self) -> Settings:
         return Settings(**{name: getattr(self, name) for name in Settings.names()})
 
-    def apply(self, scenario: "Scenario") -> "Scenario":
+    def apply(self, scenario: Scenario) -> Scenario:
         """The scenario under these terms. Raises if an SLO cannot be met under them."""
         adjusted = scenario.adjusted(**{name: getattr(self, name) for name in ScenarioTerms.names()})
         _ = adjusted.fleet
         return adjusted
 
-    def days_of(self, scenario: "Scenario") -> TrainTestSplit:
+    def days_of(self, scenario: Scenario) -> TrainTestSplit:
         """The days to train and to test on. Those that `test_every` passes over are in neither."""
         if scenario.spec.carry_over and (self.split != "time" or self.test_every > 1):
             given = f"--split {self.split}" if self.split != "time" else f"--test-every {self.test_every}"

@@ -16,8 +16,8 @@ from dcenv.model.arrays import Array
 from dcenv.model.contract import Briefing, Day, History, Traces
 from dcenv.model.errors import InputError
 from dcenv.model.fleet import Fleet
-from dcenv.model.options import ScenarioTerms, Settings
-from dcenv.model.series import SERIES
+from dcenv.model.schema import SERIES
+from dcenv.model.settings import ScenarioTerms, Settings
 from dcenv.model.spec import LATER_KEYS, Spec
 from dcenv.model.state import FleetState
 

@@ -1,9 +1,50 @@
-"""What a plan decides, and what the bill is made of. Each is declared here once.
+"""The series, what a plan decides, and the terms of the bill. Each is declared here once.
 
-Checks, plan files, the kernels' records, the report and the reference read these tables.
+Loading, importing, checks, plan files, the kernels' records, the report and the reference read these tables.
 """
 
+import math
 from typing import NamedTuple
+
+
+class SeriesKind(NamedTuple):
+    field: str
+    """Its array in `Traces`, `History` and `Day`."""
+    of: str
+    """The key of the scenario whose entries each have one."""
+    unit: str
+    meaning: str
+    known_ahead: bool = False
+    required: bool = True
+    least: float = 0
+    otherwise: str = ""
+    """For a site that lacks it: the key of the site, or the earlier series, that stands in. Else it is 0."""
+    units_of: str = ""
+    """The series whose other units an import converts for this one too."""
+    spiky: bool = False
+    """True if short spikes are its nature, and no sign of a fault."""
+
+
+# fmt: off
+SERIES = {
+    "price": SeriesKind("price", "sites", "per kWh", "The day-ahead price.", True, least=-math.inf),
+    "carbon": SeriesKind("carbon", "sites", "kg/kWh", "The grid's carbon intensity.", True),
+    "renewable": SeriesKind("renewable_kw", "sites", "kW", "The site's own output.", required=False),
+    "training": SeriesKind("training", "training", "GPU-hours a slot", "The work that arrives."),
+    "inference": SeriesKind("inference", "inference", "requests/s", "The rate of requests."),
+    "pue": SeriesKind("pue", "sites", "", "Replaces the site's `pue`.", True, False, 1, "pue"),
+    "water": SeriesKind("water", "sites", "L/kWh", "Litres for each kWh of IT load.", True, False),
+    "grid_limit": SeriesKind("grid_limit_kw", "sites", "kW", "Where it is under `grid_max_kw`.", True, False,
+                             otherwise="grid_max_kw", spiky=True),
+    "realtime_price": SeriesKind("realtime_price", "sites", "per kWh", "Settles the imbalance; else `price`.",
+                                 False, False, -math.inf, otherwise="price", units_of="price", spiky=True),
+}
+# fmt: on
+OPTIONAL = tuple(name for name, kind in SERIES.items() if not kind.required and name != "renewable")
+"""The arrays of these are None in a scenario in which no site has one."""
+KINDS = SERIES | {
+    "forecast": SeriesKind("forecasts", "", "", "Anything that foretells a series.", True, False, -math.inf)
+}
 
 
 class DecisionKind(NamedTuple):

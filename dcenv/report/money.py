@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from dcenv.evaluation.breakdowns import NO_SITE, TERMS
+from dcenv.evaluation.breakdowns import NO_SITE
 from dcenv.model.colours import ALARM
 from dcenv.model.metrics import METRICS
+from dcenv.model.schema import TERMS
 from dcenv.report.blocks import SITE_COLOURS, Bar, Bars, Block, Cell, Section, Symbol, TableBlock, Tabs
 from dcenv.report.study import Case
 from dcenv.report.wording import amount, change_from, percent, tuning
@@ -14,17 +15,8 @@ from dcenv.scenario.series import counted
 
 PRACTICE = "headroom"
 
-_TERM_COLOURS = (
-    "#27496d",
-    "#7fc8a9",
-    "#f2c14e",
-    "#5b8db8",
-    "#8a6d4b",
-    "#a9cce3",
-    "#8e7cc3",
-    "#d9bf9b",
-    ALARM,
-)
+_TERM_LOOKS = {name: Symbol(term.label, term.colour) for name, term in TERMS.items()}
+_TERM_LOOKS["penalty"] = Symbol(METRICS["penalty"].label, ALARM)
 _NOWHERE = Symbol("no site", ALARM)
 _NOWHERE_NOTE = (
     "No site: the penalty for requests beyond a service's capacity, and for work that was sent nowhere."
@@ -53,10 +45,7 @@ def money(case: Case) -> Section:
 
 def _by_term(case: Case) -> pd.DataFrame:
     """A row for each policy, and a column for each look."""
-    looks = {
-        term: Symbol(METRICS[term].label, colour) for term, colour in zip(TERMS, _TERM_COLOURS, strict=True)
-    }
-    costs = {look: [case.rows[label][term] for label in case.in_order] for term, look in looks.items()}
+    costs = {look: [case.rows[label][term] for label in case.in_order] for term, look in _TERM_LOOKS.items()}
     table = pd.DataFrame(costs, case.in_order)
     return table.loc[:, table.abs().max() > _NOTHING]
 

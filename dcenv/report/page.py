@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from dcenv.evaluation.results import ResultTables
+from dcenv.evaluation.experiment import ResultTables
 from dcenv.report.answer import answer, notices
 from dcenv.report.blocks import Answer, Facts, Section, page
 from dcenv.report.cases import breaking_points, shocks, stress_answer, sweep_answer, sweep_sections, unshocked
@@ -17,12 +17,12 @@ from dcenv.scenario.series import counted
 TERMS = {
     "ε": "The highest violation rate allowed. A policy kept ε if its power, training and inference rates"
     " were all at or below it on these days. Power is judged only where the policy buys what it declares.",
-    "Planned cost": "The grid energy that the plan buys, at its price with carbon priced in.",
+    "Planned cost": "The grid energy that the plan is ready to draw, at its price with carbon priced in.",
     "Total cost": "The same for the energy really drawn, a premium on straying from the commitment, any"
     " other terms of the bill, and penalties for unserved energy, late training and excess requests.",
     "SLO misses": "The share of requests that missed their latency limit. A limit on the mean latency lets"
     " about 37% miss when the instances are full.",
-    "Estimates": "95% intervals for the daily mean, which allow for neighbouring days being alike. They"
+    "Intervals": "95% intervals for the daily mean, which allow for neighbouring days being alike. They"
     " cover the luck of these days, not of the seed, and are rough with less than a month of days.",
 }
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dcenv.evaluation.results import ResultTables
+from dcenv.evaluation.experiment import ResultTables
 from dcenv.evaluation.summary import paired_differences, split
 from dcenv.evaluation.verdicts import BORDERLINE, BROKE, KEPT, judged
 from dcenv.report.blocks import Cell, Symbol, policy_looks

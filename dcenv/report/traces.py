@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from dcenv.model.colours import ALARM, COLOURS
-from dcenv.model.series import KINDS
+from dcenv.model.schema import KINDS
 from dcenv.report.blocks import Answer, Chart, Notice, Section, Symbol, page
 from dcenv.report.charts import Plot
 from dcenv.report.scales import Scale, linear_scale

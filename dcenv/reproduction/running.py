@@ -12,14 +12,14 @@ from typing import Any
 import pandas as pd
 from loky import cpu_count
 
-from dcenv.evaluation.experiment import describe_failure, describe_run
+from dcenv.evaluation.experiment import describe_failure, describe_run, write_run
 from dcenv.evaluation.journal import Journal
 from dcenv.evaluation.registry import PolicySettings, enter
-from dcenv.evaluation.results import write_run
 from dcenv.evaluation.tasks import RunSetup
 from dcenv.model.errors import InputError
-from dcenv.model.options import Options, ScenarioTerms
+from dcenv.model.options import Options
 from dcenv.model.scenario import Scenario
+from dcenv.model.settings import ScenarioTerms
 from dcenv.reproduction import claims, design
 from dcenv.reproduction.claims import CONTRASTS, GROWTHS, Arm, judge_contrast, judge_growth
 from dcenv.reproduction.design import CLAIMS, GRIDS, METHODS, PROPOSED, TIMED, StudySize

@@ -12,12 +12,12 @@ from pydantic import ValidationError
 from scipy import fft
 
 from dcenv.model.arrays import Array
-from dcenv.model.calibration import calibration_days_needed, training_days_needed
 from dcenv.model.fleet import Fleet, slo_fault, unmet_slos
-from dcenv.model.options import Settings
 from dcenv.model.scenario import Scenario
+from dcenv.model.schema import KINDS
+from dcenv.model.settings import Settings
 from dcenv.model.spec import InferenceService, Spec
-from dcenv.model.splits import TEST_SHARE
+from dcenv.model.splits import TEST_SHARE, calibration_days_needed, training_days_needed
 from dcenv.scenario.loading import assembled, recorded, series_of
 from dcenv.scenario.series import Catalog, Grid, counted, kind_of, listed, odd_unit, stamp
 from dcenv.scenario.spec_file import Findings, locate, read_fields, validated
@@ -286,7 +286,7 @@ def _odd_timing(spec: Spec, series: dict[str, Array], first_slot: int) -> Iterat
     if grid.hours > 1:
         return
     for name, values in by_day.items():
-        if kind_of(name) not in ("grid_limit", "realtime_price"):  # short spikes are their nature
+        if not KINDS[kind_of(name)].spiky:
             yield from _jumping(name, values, grid, first_slot + skipped)
     names = Catalog(spec).by_kind
     for price, renewable in zip(names["price"], names["renewable"], strict=True):

@@ -14,7 +14,7 @@ from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError
 from dcenv.model.fleet import config_capacity
 from dcenv.model.scenario import Scenario, Traces
-from dcenv.model.series import SERIES
+from dcenv.model.schema import SERIES
 from dcenv.model.spec import Climate, GeneratedSite, Generator, Site, Spec
 from dcenv.scenario.series import blocks_of
 

@@ -8,9 +8,10 @@ import numpy as np
 
 from dcenv.model import limits
 from dcenv.model.arrays import Array
+from dcenv.model.contract import Traces
 from dcenv.model.errors import InputError
-from dcenv.model.scenario import Scenario, Traces
-from dcenv.model.series import KINDS, SERIES
+from dcenv.model.scenario import Scenario
+from dcenv.model.schema import KINDS, SERIES
 from dcenv.model.spec import Generator, Spec
 from dcenv.scenario.generator import extras_of, generate
 from dcenv.scenario.series import Catalog, Grid, blocks_of, counted, kind_of, known_ahead, listed, runs, stamp

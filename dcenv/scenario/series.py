@@ -9,8 +9,8 @@ import numpy as np
 from dcenv.model.arrays import Array
 from dcenv.model.errors import suggest
 from dcenv.model.names import fold
-from dcenv.model.series import KINDS, OPTIONAL, SERIES
-from dcenv.model.spec import Spec
+from dcenv.model.schema import KINDS, OPTIONAL, SERIES
+from dcenv.model.spec import Site, Spec
 
 
 def kind_of(series: str) -> str:
@@ -19,7 +19,8 @@ def kind_of(series: str) -> str:
 
 def unit_kind(series: str) -> str:
     """The kind of series whose units this one has."""
-    return kind_of(series).removeprefix("realtime_")
+    kind = kind_of(series)
+    return (SERIES[kind].units_of or kind) if kind in SERIES else kind
 
 
 def known_ahead(series: str) -> bool:
@@ -105,10 +106,10 @@ def blocks_of(spec: Spec, series: dict[str, Array], days: int) -> dict[str, Arra
         if kind in OPTIONAL and not any(name in series for name in names):
             continue
         block = blocks[SERIES[kind].field] = np.zeros((days, len(names), spec.slots))
-        if kind == "realtime_price":
-            block[:] = blocks["price"]
-        elif key := {"pue": "pue", "grid_limit": "grid_max_kw"}.get(kind):
-            block[:] = [[getattr(site, key)] for site in spec.sites]
+        if (otherwise := SERIES[kind].otherwise) in Site.model_fields:
+            block[:] = [[getattr(site, otherwise)] for site in spec.sites]
+        elif otherwise:
+            block[:] = blocks[SERIES[otherwise].field]
         for row, name in enumerate(names):
             block[:, row] = series.get(name, block[:, row])
     return blocks

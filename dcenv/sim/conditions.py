@@ -11,7 +11,7 @@ from dcenv.model.contract import Day
 from dcenv.model.errors import InputError
 from dcenv.model.facilities import facilities_of
 from dcenv.model.fleet import Fleet
-from dcenv.model.series import SERIES
+from dcenv.model.schema import OPTIONAL, SERIES
 from dcenv.model.state import FleetState
 from dcenv.sim.request_trace import RequestTrace
 from dcenv.sim.settlement.state import record
@@ -53,9 +53,9 @@ class ShockedDay:
 
 
 def _check_day(fleet: Fleet, day: Day) -> None:
-    for kind in SERIES.values():
+    for series, kind in SERIES.items():
         name, count = kind.field, len(getattr(fleet.spec, kind.of))
-        if getattr(day, name) is None and not kind.required and name != "renewable_kw":
+        if getattr(day, name) is None and series in OPTIONAL:
             continue
         values = np.asarray(getattr(day, name), float)
         if values.shape != (count, fleet.slots):

@@ -6,7 +6,7 @@ from typing import Any, Literal
 from zoneinfo import ZoneInfo, available_timezones
 
 from dcenv.model.errors import InputError, suggest
-from dcenv.model.options import flag
+from dcenv.model.settings import flag
 from dcenv.model.spec import TracesFormat
 
 

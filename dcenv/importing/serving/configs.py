@@ -18,8 +18,8 @@ from dcenv.importing.serving.measurements import LENGTHS, LIMITS, Measurements
 from dcenv.importing.serving.results import read_measurements
 from dcenv.model.errors import InputError
 from dcenv.model.fleet import config_capacity
-from dcenv.model.options import flag
 from dcenv.model.serving.capacity import alone, flood, tbt_at
+from dcenv.model.settings import flag
 from dcenv.model.spec import InferenceService, ServingConfig, ServingProfile, Spec, TokenLengths, TracesFormat
 from dcenv.scenario.checking import service_doubts
 from dcenv.scenario.series import counted, listed

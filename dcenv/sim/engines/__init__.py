@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 from dcenv.model.errors import InputError
 from dcenv.model.fleet import Fleet
-from dcenv.model.options import Settings, SimulationOptions
+from dcenv.model.options import SimulationOptions
+from dcenv.model.settings import Settings
 from dcenv.sim.engines.base import Engine
 from dcenv.sim.engines.batching import BatchingEngine
 from dcenv.sim.engines.events import EventsEngine
