@@ -56,6 +56,7 @@ class DayPool:
         if split not in _SPLITS:
             raise InputError(f"split is {split!r}; it must be 'train' or 'test'.")
         self.options = Options.parse({"engine": "analytic", "seed": shuffle_seed or 0} | options)
+        self._seeded = self.options
         loaded = load_scenario(scenario)
         self.arguments = dict(
             scenario=loaded, split=split, shocks=shocks, shuffle_seed=shuffle_seed, **options
@@ -102,8 +103,9 @@ class DayPool:
         return self.scenario.briefing(day, settings, lead=lead, history_days=self._history_days)
 
     def run(self, first: int, days: int, seed: int) -> Run:
-        options = replace(self.options, seed=seed)
-        return Run.of(self.scenario, options, first, first + days - 1, history_days=self._history_days)
+        if seed != self._seeded.seed:  # checking the options again would slow every reset
+            self._seeded = replace(self.options, seed=seed)
+        return Run.of(self.scenario, self._seeded, first, first + days - 1, history_days=self._history_days)
 
     def named_day(self, day: Any) -> int:
         index = self.scenario.index_of(day if hasattr(day, "toordinal") else str(day))

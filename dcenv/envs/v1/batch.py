@@ -44,7 +44,7 @@ from dcenv.sim.settlement.state import (
 # `first` is a position among the scenario's days. `day` counts from it, and `commits` the days committed.
 _PROGRESS = record("", "scenario first shock day slot commits over")
 _MONTH = record("", "day_of_month days_in_month")
-_AT: Any = namedtuple("_AT", AMOUNTS)(*range(len(AMOUNTS)))  # type: ignore[misc]
+_AT: Any = namedtuple("_Positions", AMOUNTS)(*range(len(AMOUNTS)))  # type: ignore[misc]
 """Each amount's position, by its name."""
 _TOTALLED_AT = tuple(map(AMOUNTS.index, TOTALLED))
 _CLOSING_AT = Hardware._fields.index("closing_slot")
@@ -60,7 +60,7 @@ class _TablesV1(NamedTuple):
     outlook: Outlook  # row: each slot as it begins
     ahead: Outlook  # day: as it is committed, when it has only one row of features
     arrivals_ahead: Array  # day, class, arrival slot
-    calendar: Array  # day
+    months: Array  # day
 
 
 class _DayCacheV1(DayCache):
@@ -105,9 +105,9 @@ def _committing(episodes: _Episodes, now: Any, slots: int) -> bool:
 
 
 @kernel
-def _month_days(tables: _TablesV1, episodes: _Episodes, now: Any, day: int) -> int:
+def _month_days(months: Array, episodes: _Episodes, now: Any, day: int) -> int:
     """The run's days in the month of that day, before it."""
-    return min(tables.calendar[now.first + day].day_of_month - 1, day) if episodes.joined else 0
+    return min(months[now.first + day].day_of_month - 1, day) if episodes.joined else 0
 
 
 @kernel
@@ -116,9 +116,9 @@ def _days_left(episodes: _Episodes, day: int) -> int:
 
 
 @kernel
-def _foresee_peaks(tables: _TablesV1, episodes: _Episodes, now: Any, state: State, foreseen: State) -> None:
+def _foresee_peaks(months: Array, episodes: _Episodes, now: Any, state: State, foreseen: State) -> None:
     """The peaks that the day to be committed starts with, as far as is known. A new month has none."""
-    same_month = _month_days(tables, episodes, now, now.commits) >= now.commits - now.day
+    same_month = _month_days(months, episodes, now, now.commits) >= now.commits - now.day
     for site in each(state.sites):
         foreseen.sites[site].peak_kw = state.sites[site].peak_kw if same_month else 0.0
 
@@ -184,7 +184,7 @@ def _advance(
         if _committing(episodes, now, rules.slots):
             day = now.first + now.commits
             ahead = row_of(tables.ahead, day)
-            _foresee_peaks(tables, episodes, now, state, foreseen)
+            _foresee_peaks(tables.months, episodes, now, state, foreseen)
             opening, closing = now.commits == 0 or not episodes.joined, _days_left(episodes, now.commits) == 0
             committed_kw, arrivals = (
                 episodes.committed_kw[index, now.commits % ring],
@@ -196,7 +196,7 @@ def _advance(
 
         row, arrivals = (now.first + now.day) * episodes.shocks + now.shock, episodes.arrivals[index]
         closing = _days_left(episodes, now.day) == 0
-        charged_days = _month_days(tables, episodes, now, now.day) + 1
+        charged_days = _month_days(tables.months, episodes, now, now.day) + 1
         for site in each(conditions):
             decision.committed_kw[site] = episodes.committed_kw[index, now.day % ring, slot, site]
             conditions[site] = tables.conditions[row, slot, site]
@@ -221,27 +221,29 @@ def _observe(
     stop: int,
     scenario: int,
     rules: Rules,
-    tables: _TablesV1,
+    outlooks: Outlook,
+    ahead: Outlook,
+    months: Array,
     episodes: _Episodes,
     states: State,
     foreseen: State,
     out: Array,
 ) -> None:
     """An episode that is over shows its last day once more, as if the run went on."""
-    ring, fixed = episodes.committed_kw.shape[1], tables.outlook.features.shape[2]
+    ring, fixed = episodes.committed_kw.shape[1], outlooks.features.shape[2]
     for index in range(np.uint64(first), np.uint64(stop)):
         now = episodes.progress[index]
         if now.scenario != scenario:
             continue
         state, rest = state_at(states, index), out[index, fixed:]
         if _committing(episodes, now, rules.slots):
-            day, month_days = now.first + now.commits, _month_days(tables, episodes, now, now.commits)
-            features, days_left = tables.ahead.features[day, 0], _days_left(episodes, now.commits)
-            _foresee_peaks(tables, episodes, now, state, foreseen)
-            observe_month(rules, tables.ahead.sites[day, 0], month_days, days_left, foreseen, rest)
+            day, month_days = now.first + now.commits, _month_days(months, episodes, now, now.commits)
+            features, days_left = ahead.features[day, 0], _days_left(episodes, now.commits)
+            _foresee_peaks(months, episodes, now, state, foreseen)
+            observe_month(rules, ahead.sites[day, 0], month_days, days_left, foreseen, rest)
         else:
             row = (now.first + now.day) * episodes.shocks + now.shock
-            month_days, outlook = _month_days(tables, episodes, now, now.day), row_of(tables.outlook, row)
+            month_days, outlook = _month_days(months, episodes, now, now.day), row_of(outlooks, row)
             features = outlook.features[now.slot]
             days_left = FAR if now.over and episodes.joined else _days_left(episodes, now.day)
             committed_kw, arrivals = (
@@ -416,7 +418,7 @@ class BatchV1:
         progress, month_goes_on = self.progress, np.zeros(len(ended), bool)
         for scenario, cache in enumerate(self.caches):
             own = ended & (progress["scenario"] == scenario)
-            month = cache.tables.calendar[(progress["first"] + progress["day"])[own]]
+            month = cache.tables.months[(progress["first"] + progress["day"])[own]]
             month_goes_on[own] = month["day_of_month"] < month["days_in_month"]
         which = slice(None) if ended.all() else ended
         pass_midnight(self.source.fleet, self.states, which, month_goes_on[which])
@@ -427,7 +429,8 @@ class BatchV1:
 
         def work(first: int, stop: int, scratch: _Scratch) -> None:
             for scenario, cache in enumerate(self.caches):
-                own = scenario, scratch.rules[scenario], cache.tables
+                tables = cache.tables  # each array that a kernel is given costs time
+                own = scenario, scratch.rules[scenario], tables.outlook, tables.ahead, tables.months
                 _observe(first, stop, *own, self.episodes, self.states, scratch.foreseen, out)
 
         self._threads.run(work)

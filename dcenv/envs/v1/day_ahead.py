@@ -11,6 +11,7 @@ from dcenv.envs.v1.actions import ActionLayout
 from dcenv.envs.v1.decoder import DayDecoderV1, day_names
 from dcenv.envs.v1.episodes import EpisodeSource, with_config
 from dcenv.envs.v1.rewards import AMOUNTS, COSTS, entries
+from dcenv.envs.v1.rules import rules_for
 from dcenv.model.arrays import Array
 from dcenv.model.bill import peak_price
 from dcenv.model.contract import Outcome, Plan
@@ -51,6 +52,7 @@ class DayAheadEnvV1(PlanningEnv):
         render_mode = arguments.pop("render_mode", None)
         source = EpisodeSource(**arguments)
         self._layout = ActionLayout(source.fleet, whole_day=True)
+        self._rules = [rules_for(pool.fleet, day_ahead=True) for pool in source.pools]
         space = source.space(day_names(source.fleet), day_ahead=True)
         super().__init__(source, space, self._layout.names, render_mode)
         self.action_space = self._layout.space(source.action_form, space)
@@ -67,7 +69,7 @@ class DayAheadEnvV1(PlanningEnv):
         return self._observe_the_day(), dict(self._info)
 
     def _observe_the_day(self) -> Array:
-        self._decoder = DayDecoderV1(self._run.briefing())
+        self._decoder = DayDecoderV1(self._run.briefing(), self._rules[self._episode.scenario])
         return self._decoder.observe()
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:

@@ -9,7 +9,7 @@ from dcenv.envs.common.spaces import for_each_slot
 from dcenv.envs.v1.dispatch import commit, dispatch, dry_slot
 from dcenv.envs.v1.observing import FAR, observe_month, observe_slot, state_names
 from dcenv.envs.v1.outlook import CALENDAR, DayView, commitment_features, feature_names
-from dcenv.envs.v1.rules import rules_for
+from dcenv.envs.v1.rules import Rules, rules_for
 from dcenv.model.arrays import Array
 from dcenv.model.contract import Briefing, Plan, SlotBriefing, SlotDecision
 from dcenv.model.fleet import Fleet
@@ -36,10 +36,9 @@ def _state(fleet: Fleet, start: FleetState) -> State:
 
 
 class _Decoder:
-    def __init__(self, briefing: Briefing, day_ahead: bool) -> None:
+    def __init__(self, briefing: Briefing, rules: Rules) -> None:
         fleet = self._fleet = briefing.fleet
-        self._rules = rules_for(fleet, day_ahead)
-        self._view = DayView(briefing, self._rules)
+        self._rules, self._view = rules, DayView(briefing, rules)
         start = self._start = briefing.start or FleetState.first(fleet, briefing.day, briefing.day)
         self._clock = start.month_days, FAR if start.last_day is None else (start.last_day - start.day).days
         self._rest = np.empty(len(state_names(fleet)), np.float32)
@@ -49,7 +48,7 @@ class CommitmentDecoder(_Decoder):
     """The step of `Intraday-v1` that commits to the briefing's day."""
 
     def __init__(self, briefing: Briefing) -> None:
-        super().__init__(briefing, day_ahead=False)
+        super().__init__(briefing, rules_for(briefing.fleet))
         self._ahead = self._view.ahead()
 
     def observe(self) -> Array:
@@ -70,7 +69,7 @@ class SlotDecoderV1(_Decoder):
     """The slots of a day of `Intraday-v1`. For each in turn, call `observe` and then `decide`."""
 
     def __init__(self, briefing: Briefing) -> None:
-        super().__init__(briefing, day_ahead=False)
+        super().__init__(briefing, rules_for(briefing.fleet))
         self._decision: Decision | None = None
 
     def observe(self, now: SlotBriefing) -> Array:
@@ -108,8 +107,8 @@ def day_names(fleet: Fleet) -> list[str]:
 class DayDecoderV1(_Decoder):
     """A step of `DayAhead-v1`."""
 
-    def __init__(self, briefing: Briefing) -> None:
-        super().__init__(briefing, day_ahead=True)
+    def __init__(self, briefing: Briefing, rules: Rules | None = None) -> None:
+        super().__init__(briefing, rules or rules_for(briefing.fleet, day_ahead=True))
         self._ahead, self._arrivals = self._view.ahead(), self._view.arrivals
         seen = self._fleet.past - self._start.unseen
         self._arrivals[:, :seen] = self._start.arrived[:, :seen]
