@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -61,8 +61,9 @@ class Autoscale(IntradayPolicy):
                 past.inference[day, :, slot],
             )
             decision = scaler.decide(slot, *seen, np.zeros(fleet.class_allowed.shape))
-            for name in ("grid_kw", "instances", "rate", "gpus"):
-                getattr(plan, name)[..., slot] = getattr(decision, name)
+            for name in (one.name for one in fields(decision)):
+                if getattr(plan, name, None) is not None and getattr(decision, name) is not None:
+                    getattr(plan, name)[..., slot] = getattr(decision, name)
             plan.share[:, :, slot] = decision.release
         return plan
 
@@ -161,11 +162,9 @@ class _Scaler:
                     count = instances[site, service, config] = max(
                         min(count, gpus[site] // size, kw[site] // full_kw), 0
                     )
-                    wanted, gpus[site], kw[site] = (
-                        wanted - count * capacity,
-                        gpus[site] - count * size,
-                        kw[site] - count * full_kw,
-                    )
+                    wanted -= count * capacity
+                    gpus[site] -= count * size
+                    kw[site] -= count * full_kw
         return instances
 
     def _training(self, work: Array, queued: Array, room_kw: Array) -> tuple[Array, Array]:

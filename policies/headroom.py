@@ -1,12 +1,12 @@
 """`headroom`: how many fleets are planned today."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dcenv import Array, Briefing, Day, FleetState, History, Plan, Settings, simulate
-from policies.forecasting.features import Context
+from policies.forecasting.features import Context, announced, series_of
 from policies.forecasting.split import DaySplit
 from policies.static import Static
 from policies.uncertainty.sets import Box
@@ -46,11 +46,11 @@ class Headroom(Static):
     def _cost(self, history: History, index: int, expected: Array, share: float) -> float:
         """Of one day. Where days are joined, it is tried as a run of its own."""
         fleet, date = history.fleet, history.dates[index].item()
-        series = {one.name: getattr(history, one.name) for one in fields(Day)[1:]}
-        day = Day(date, **{name: values[index] for name, values in series.items() if values is not None})
-        known: dict[str, Any] = {name: getattr(day, name) for name in ("pue", "water", "grid_limit_kw")}
-        start = FleetState.first(fleet, date, date) if fleet.spec.carry_over else None
-        briefing = Briefing(date, fleet, Settings(), history, day.price, day.carbon, {}, start=start, **known)
+        day = Day(date, **{name: values[index] for name, values in series_of(history).items()})
+        state = FleetState.first(fleet, date, date) if fleet.spec.carry_over else None
+        briefing = Briefing(
+            date, fleet, Settings(), history, forecasts={}, start=state, **announced(history, index)
+        )
         plan = self.plan_for(
             briefing, [*self._boxes(expected, share)], expected if self.commit == "expected" else None
         )

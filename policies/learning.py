@@ -19,8 +19,7 @@ from dcenv import (
 )
 from policies import checks
 from policies.forecasting.features import Context, examples, layout, tomorrow
-from policies.forecasting.losses import Loss, SquaredError
-from policies.forecasting.network import MlpSettings
+from policies.forecasting.network import Loss, MlpSettings, SquaredError
 from policies.forecasting.predictor import Predictor, fit_predictor
 from policies.forecasting.split import DaySplit, split_days
 from policies.scheduling import expected_draw_kw, schedule

@@ -4,7 +4,7 @@ import hashlib
 import math
 import pickle
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from dcenv import (
     peak_price,
 )
 from policies.checks import require_switch
+from policies.forecasting.features import announced
 from policies.scheduling import LookAhead, schedule
 from policies.scheduling.planner import best_course
 from policies.uncertainty.sets import Box
@@ -65,9 +66,7 @@ class Oracle(Policy):
             )
         price = self._marginal(briefing, day)
         sets = _exactly(day.renewable_kw, day.training, day.inference)
-        plan = schedule(
-            replace(briefing, price=price), **sets, shift=True, start=None, later=later, likely=None
-        )
+        plan = schedule(replace(briefing, price=price), **sets, later=later)
         if (price != day.price).any():
             most = briefing.fleet.grid_max_kw[:, None]
             plan.committed_kw = np.select([price > day.price, price < day.price], [most, 0], plan.grid_kw)
@@ -82,21 +81,21 @@ class Oracle(Policy):
         return np.clip(days.price, days.realtime_price - premium, days.realtime_price + premium)
 
 
-def _exactly(*series: Array) -> dict[str, list[Box]]:
+def _exactly(*series: Array) -> dict[str, Any]:
     kinds = zip(("renewable", "training", "inference"), series, strict=True)
     return {kind: [Box(values, values) for values in rows] for kind, rows in kinds}
 
 
 def _keeping_course(briefing: Briefing, run: History) -> LookAhead:
     """The next day as it will be, to be ended where the month's best course has it."""
-    start, today = briefing.start, int(np.searchsorted(run.dates, np.datetime64(briefing.day)))
-    assert start
+    state, today = briefing.start, int(np.searchsorted(run.dates, np.datetime64(briefing.day)))
+    assert state
     course = _course(briefing, run, today)
     days = range(today, min(today + 2, len(run)))
     end = (days.stop - course.days.start) * run.fleet.slots - 1
     month = _months(run, course.days)[today - course.days.start]
     peak_kw = course.peak_kw[:, month:].copy()
-    peak_kw[:, 0] = np.maximum(peak_kw[:, 0], start.peak_kw)
+    peak_kw[:, 0] = np.maximum(peak_kw[:, 0], state.peak_kw)
     ends = course.stored_kwh[:, end], np.maximum(course.backlog[:, end], 0)
     return _after_first(run, days, *ends, peak_kw, course.peak_price[:, month:])
 
@@ -129,12 +128,8 @@ def _solve_course(briefing: Briefing, run: History, days: range) -> _Course:
     months, counts = np.unique(fleet.calendar_day(dates).astype("datetime64[M]"), return_counts=True)
     lengths = ((months + 1).astype("datetime64[D]") - months.astype("datetime64[D]")).astype(int)
     price = np.column_stack([peak_price(fleet, *pair) for pair in zip(counts, lengths, strict=True)])
-    known = {name: getattr(run, name) for name in ("price", "carbon", "pue", "water", "grid_limit_kw")}
-    opening = replace(
-        briefing,
-        start=FleetState.first(fleet, dates[0].item(), dates[-1].item()),
-        **{name: values[first] for name, values in known.items() if values is not None},
-    )
+    state = FleetState.first(fleet, dates[0].item(), dates[-1].item())
+    opening = replace(briefing, start=state, **announced(run, first))
     later = _after_first(run, days, fleet.start_kwh, np.zeros(len(fleet.classes)), 0 * price, price)
     sets = _exactly(run.renewable_kw[first], run.training[first], run.inference[first])
     return _Course(days, *best_course(opening, later, **sets), price)

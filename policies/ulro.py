@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from dcenv import Array
 from policies.calibrated import BoxPolicy, EllipsoidPolicy
-from policies.forecasting.losses import IntervalQuantile, Loss, MeanVariance
+from policies.forecasting.network import IntervalQuantile, Loss, MeanVariance
 
 
 @dataclass(kw_only=True, eq=False)

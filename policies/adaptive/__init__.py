@@ -7,10 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dcenv import Briefing, History, Outcome, Plan, Policy, Settings, SetupError
-from policies.adaptive.backstop import Backstop
 from policies.adaptive.bounds import WARM_UP_DAYS
 from policies.adaptive.learner import Learner, days_needed
-from policies.adaptive.pooling import schedule_pooled
+from policies.adaptive.pooling import Backstop, schedule_pooled
 from policies.adaptive.settings import AdaptiveSettings
 from policies.checks import remedy
 from policies.scheduling import expected_draw_kw, schedule
@@ -57,7 +56,7 @@ class UlroAdaptive(AdaptiveSettings, Policy):
         boxes = learner.training.boxes(classes)
         if self.pooling:
             backstop = self.feedback * self._backstop.excess(learner.epsilon)
-            plan = schedule_pooled(briefing, learner.pools(classes, backstop), boxes, solve)
+            plan = schedule_pooled(briefing, learner.pooled_work(classes, backstop), boxes, solve)
             plan.notes["backstop"] = float(backstop.max(initial=0))
         else:
             plan = solve(briefing, training=boxes)

@@ -10,11 +10,16 @@ import numpy as np
 
 from dcenv import Array
 from policies.adaptive.settings import AdaptiveSettings
-from policies.forecasting.online.demand import DemandForecast, DemandForecaster, is_weekend
-from policies.forecasting.online.renewables import RenewableForecast, RenewableForecaster
-from policies.forecasting.online.running import TINY, daily_mean
-from policies.uncertainty.bursts import most_margin
-from policies.uncertainty.margins import Margin
+from policies.forecasting.online import (
+    TINY,
+    DemandForecast,
+    DemandForecaster,
+    RenewableForecast,
+    RenewableForecaster,
+    daily_mean,
+    is_weekend,
+)
+from policies.uncertainty.conformal import Margin, most_margin
 from policies.uncertainty.sets import Box
 
 WARM_UP_DAYS = 7

@@ -11,8 +11,10 @@ from dcenv import Array, Briefing, History, calibration_days_needed
 from policies.adaptive.bounds import WARM_UP_DAYS, DayInputs, DemandBounds, Issued, RenewableBounds
 from policies.adaptive.pooling import PooledWork, correlation
 from policies.adaptive.settings import AdaptiveSettings
-from policies.forecasting.features import forecast_columns
+from policies.forecasting.features import forecast_columns, series_of
 from policies.scheduling import Likely
+
+_KINDS = ("renewable_kw", "training", "inference")
 
 
 def days_needed(epsilon: float) -> int:
@@ -40,7 +42,7 @@ class Learner:
         self._awaited: list[tuple[list[DayInputs], list[Array], bool, list[Issued]]] = []
 
     def continues(self, history: History, epsilon: float) -> bool:
-        """True if what has been learned is just the start of `history`."""
+        """True if what has been learned is just the first days of `history`."""
         return epsilon == self.epsilon and self._checksum == _checksum(history, self.days)
 
     def catch_up(self, history: History, days: int) -> None:
@@ -55,15 +57,10 @@ class Learner:
             forecasts = {name: values[day] for name, values in history.forecasts.items()}
             known = history.price[day], history.carbon[day], forecasts
             inputs = self._inputs(history.dates[day].item(), *known, history, day - self._lead_days)
-            issued = [
-                self.renewable.issue(inputs[0]),
-                self.training.issue(inputs[1]),
-                self.inference.issue(inputs[2]),
-            ]
-            observed = [history.renewable_kw[day], history.training[day], history.inference[day]]
-            self._awaited.append(
-                (inputs, [one.copy() for one in observed], self.days >= WARM_UP_DAYS, issued)
-            )
+            bounds: list[RenewableBounds | DemandBounds] = [self.renewable, self.training, self.inference]
+            issued = [one.issue(given) for one, given in zip(bounds, inputs, strict=True)]
+            observed = [getattr(history, kind)[day].copy() for kind in _KINDS]
+            self._awaited.append((inputs, observed, self.days >= WARM_UP_DAYS, issued))
             self.days += 1
             self._take_in(self._lead_days)
 
@@ -88,7 +85,7 @@ class Learner:
         training, inference = (one.at(np.zeros_like(one.level)) for one in demand)
         return Likely(self.renewable.forecast(inputs[0]).mean, training, inference)
 
-    def pools(self, inputs: DayInputs, backstop: Array) -> list[PooledWork]:
+    def pooled_work(self, inputs: DayInputs, backstop: Array) -> list[PooledWork]:
         """Each training class's work on the day that `inputs` are for."""
         forecast, errors = self.training.forecast(inputs), self.training_errors
         center, samples = forecast.at(forecast.spread / 2), forecast.at(errors)
@@ -97,11 +94,11 @@ class Learner:
         # Work that passes midnight before it is seen makes a day rest on two days' sets. Each gets half of ε.
         halved = min(max(self.epsilon / 2, 1 / len(errors)), self.epsilon)
         epsilon = halved if self._carries_unseen else self.epsilon
-        pools = []
+        pooled = []
         for work, offset in enumerate(offsets):
             axes = deviation[work, :, None] * np.linalg.cholesky(correlation(errors[:, work]))
-            pools.append(PooledWork(center[work], axes, samples[:, work], offset, epsilon, self.settings))
-        return pools
+            pooled.append(PooledWork(center[work], axes, samples[:, work], offset, epsilon, self.settings))
+        return pooled
 
     def inputs(self, briefing: Briefing) -> list[DayInputs]:
         """What the briefing tells the bounds of renewables, training and inference."""
@@ -120,7 +117,7 @@ class Learner:
     ) -> list[DayInputs]:
         """`planned_on` is the position among `days` of the one that is under way, if there is a lead time."""
         by_kind, weekday = [], (day.weekday() + self._calendar_shift) % 7
-        for kind, field in zip(self._columns, ("renewable_kw", "training", "inference"), strict=True):
+        for kind, field in zip(self._columns, _KINDS, strict=True):
             seen = np.full((len(kind), self._seen_slots), np.nan)
             if days is not None and planned_on >= 0:
                 seen = getattr(days, field)[planned_on, :, : self._seen_slots].copy()
@@ -138,9 +135,9 @@ def _widest(columns: list[list[str]]) -> int:
 
 
 def _checksum(history: History, days: int) -> int:
-    """Of everything in the first `days` that a learner depends on."""
-    by_day = [history.dates, history.price, history.carbon, history.renewable_kw, history.training]
-    by_day += [history.inference, *(history.forecasts[name] for name in sorted(history.forecasts))]
+    """Of everything in the first `days` that a learner may depend on."""
+    by_day = [history.dates, *series_of(history).values()]
+    by_day += [history.forecasts[name] for name in sorted(history.forecasts)]
     fleet = history.fleet
     layout = fleet.slots, fleet.spec.lead_slots, forecast_columns(history), fleet.carbon_price.tolist()
     checksum = zlib.crc32(repr(layout).encode())

@@ -4,13 +4,14 @@ Work that a plan pools in one slot varies less than its parts. An ellipsoid tell
 meant to hold the day: its radius is the least at which the plan's own timetable holds on enough past errors.
 """
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import toeplitz
 
-from dcenv import Array, Briefing, Plan
+from dcenv import Array, Briefing, Outcome, Plan
 from policies.adaptive.bounds import harm
 from policies.adaptive.settings import AdaptiveSettings
 from policies.scheduling import Basis, Start
@@ -75,7 +76,7 @@ def correlation(errors: Array) -> Array:
 
 
 def schedule_pooled(
-    briefing: Briefing, pools: list[PooledWork], boxes: list[Box], solve: Callable[..., Plan]
+    briefing: Briefing, pooled: list[PooledWork], boxes: list[Box], solve: Callable[..., Plan]
 ) -> Plan:
     """Call `solve(briefing, training=sets)` until each radius is enough for the timetable it leads to."""
     fleet = briefing.fleet
@@ -83,16 +84,15 @@ def schedule_pooled(
     waits = (fleet.max_delay > 0) & np.array([box.high.any() for box in boxes], bool)
 
     def sets(radii: Array) -> list[Box | Ellipsoid]:
-        return [pools[work].ellipsoid(radii[work]) if waits[work] else box for work, box in enumerate(boxes)]
+        return [pooled[work].ellipsoid(radii[work]) if waits[work] else box for work, box in enumerate(boxes)]
 
     def needed(routed: Iterable[Array]) -> Array:
-        return waits * [pool.radius(one) for pool, one in zip(pools, routed, strict=True)]
+        return waits * [work.radius(one) for work, one in zip(pooled, routed, strict=True)]
 
     quick = replace(briefing, settings=replace(briefing.settings, exact=False))
     radii = needed(even_timetable(fleet.slots, delay) for delay in fleet.max_delay) + _SLACK
-    start = Start.of_day(
-        briefing, basis=Basis()
-    )  # only the radii change, so a linear program is soon solved again
+    # Only the radii change, so a linear program is soon solved again.
+    start = Start.of_day(briefing, basis=Basis())
     for solves in range(1, _MOST_SOLVES + 1):
         training = sets(radii)
         plan = solve(quick, training=training, start=start)
@@ -106,3 +106,23 @@ def schedule_pooled(
         plan = solve(briefing, training=training)
     plan.notes["solves"] = solves
     return plan
+
+
+class Backstop:
+    """Widens a class's radius while its plans have failed more often than chance can explain.
+
+    The margins' feedback sees single slots, and would miss a drift that shows only in pooled work.
+    """
+
+    def __init__(self) -> None:
+        self._misses = np.zeros((1, 1))  # class, site
+        self._days = 0
+
+    def add(self, outcome: Outcome) -> None:
+        self._misses = self._misses + outcome.violations["training"].T
+        self._days += 1
+
+    def excess(self, epsilon: float) -> Array:
+        """By class, its worst site's misses beyond their expected number and three standard deviations."""
+        allowed = epsilon * self._days + 3 * math.sqrt(epsilon * (1 - epsilon) * self._days)
+        return np.maximum(self._misses.max(axis=1) - allowed, 0)

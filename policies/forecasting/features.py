@@ -3,7 +3,7 @@
 Every uncertain series lies on one axis: renewables by site, training by class, inference by service.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,18 @@ _HARMONICS = 3  # of the time of day
 def stack(days: History | Day) -> Array:
     """Every uncertain series, by (day,) series and slot."""
     return np.concatenate([days.renewable_kw, days.training, days.inference], axis=-2)
+
+
+def series_of(history: History) -> dict[str, Array]:
+    """Each of a `Day`'s series that these days have."""
+    series = {one.name: getattr(history, one.name) for one in fields(Day) if one.name != "date"}
+    return {name: values for name, values in series.items() if values is not None}
+
+
+def announced(history: History, day: int) -> dict[str, Any]:
+    """Those series of the day at a position that a `Briefing` holds."""
+    known = {one.name for one in fields(Briefing)}
+    return {name: values[day] for name, values in series_of(history).items() if name in known}
 
 
 def series_names(history: History) -> list[str]:

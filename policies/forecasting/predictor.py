@@ -8,8 +8,7 @@ import numpy as np
 
 from dcenv import Array
 from policies.forecasting.features import Context, inputs
-from policies.forecasting.losses import Loss
-from policies.forecasting.network import MlpSettings, forward
+from policies.forecasting.network import Loss, MlpSettings, forward, train
 from policies.forecasting.split import DaySplit
 
 _ROWS_AT_ONCE = 300_000  # series × days × slots, which bounds the memory that inputs take
@@ -63,8 +62,6 @@ def fit_predictor(
 def _fit(
     context: Context, observed: Array, split: DaySplit, loss: Loss, recipe: MlpSettings, seed: int
 ) -> Predictor:
-    from policies.forecasting.training import train  # torch takes seconds to load, and only this needs it
-
     # With less than a year to learn from, the season is only a way to tell the days apart.
     seasonal = bool(np.ptp(context.dates[split.learning]) >= np.timedelta64(350, "D"))
     parts = []
@@ -81,7 +78,7 @@ def _fit(
 def _batches(context: Context) -> list[slice]:
     days, series, slots = context.yesterday.shape
     size = max(1, _ROWS_AT_ONCE // max(1, days * slots))
-    return [slice(start, start + size) for start in range(0, series, size)]
+    return [slice(first, first + size) for first in range(0, series, size)]
 
 
 def _scaling(table: Array, outcomes: Array) -> dict[str, Array]:

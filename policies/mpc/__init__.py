@@ -58,10 +58,8 @@ class Mpc(IntradayPolicy):
         self.restore({"layout": layout(history), "examples": len(days)})
         if len(days) < dcenv.MIN_EXAMPLES:
             return
-        record, split = (
-            SeriesRecord.of(history),
-            split_days(history.dates[days], self.calibration_share, seed),
-        )
+        record = SeriesRecord.of(history)
+        split = split_days(history.dates[days], self.calibration_share, seed)
         nowcaster, held_out = Nowcaster.fit(record, days[split.learning]), days[split.calibration]
         self._learned |= {
             "nowcaster": vars(nowcaster),

@@ -11,7 +11,6 @@ import numpy as np
 from dcenv import Array, Fleet, calibration_days_needed
 from policies.forecasting.nowcast import MEMORY_DAYS, TINY, Baseline, Nowcaster, SeriesRecord, trailing_mean
 from policies.uncertainty import conformal
-from policies.uncertainty.bursts import most_margin
 
 LEAD_IN_DAYS = 3 * MEMORY_DAYS
 """A day's score needs the errors before it, their forecasts need earlier errors, and those a baseline."""
@@ -87,7 +86,7 @@ class CalibratedBounds:
         self._most_margin = np.full((len(peak), 1), np.inf)
         if burst_limit and len(missed) >= calibration_days_needed(epsilon):
             mean = self._baseline.usual.mean(axis=1, keepdims=True)
-            most = most_margin(missed.max(axis=2, keepdims=True), mean, epsilon)
+            most = conformal.most_margin(missed.max(axis=2, keepdims=True), mean, epsilon)
             self._most_margin = np.where(backtest.renewable[:, None], np.inf, most)
         margins = self._margin(backtest.spread[past], backtest.size[past])
         kw = np.zeros(len(fleet.sites)), fleet.training_kw, fleet.kw_per_rate.max(axis=1, initial=0)

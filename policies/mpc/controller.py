@@ -1,15 +1,52 @@
-"""One day of model predictive control: the commitment, and a new plan as each slot begins."""
+"""One day of model predictive control: the commitment, and a new plan and decision as each slot begins."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
+from typing import Any
 
 import numpy as np
 
-from dcenv import Briefing, Fleet, Plan, SlotBriefing, SlotDecision
-from policies.mpc.bounds import CalibratedBounds
-from policies.mpc.dispatch import dispatch
-from policies.mpc.faults import Faults
-from policies.mpc.requirements import Requirements
-from policies.scheduling import Basis, Start, expected_draw_kw
+from dcenv import Array, Briefing, Facilities, Fleet, Plan, SlotBriefing, SlotDecision
+from policies.forecasting.nowcast import TINY
+from policies.mpc.bounds import CalibratedBounds, by_kind
+from policies.scheduling import Basis, Likely, Limits, Start, expected_draw_kw, schedule
+from policies.uncertainty.sets import Box
+
+_KINDS = ("renewable", "training", "inference")
+_LATER_MARGIN = 0.25
+"""The part of its margin that later work is planned with, so that cheap room is not left until too late."""
+_BACK_OFF = 0.5
+_RECOVERY_HOURS = 12.0
+
+
+class Requirements:
+    """The outlook after the slots `seen`: what is `expected`, its `bound`, and which of them is `covered`."""
+
+    def __init__(self, briefing: Briefing, outlook: CalibratedBounds, seen: Array) -> None:
+        fleet, self.facilities = briefing.fleet, briefing.facilities
+        self.closing_slot = fleet.slots - 1 if briefing.start is None or briefing.start.last else -1
+        """The one in which all work falls due; -1 if another day follows."""
+        self.expected, self.bound = expected, bound = [by_kind(fleet, one) for one in outlook.after(seen)]
+        # Work that can wait a slot may be run once it is known, so no plan has to keep its whole margin.
+        slots, margin = np.arange(fleet.slots), bound.training - expected.training
+        can_wait = (fleet.max_delay > 0)[:, None] & (slots != self.closing_slot)
+        kept = np.where(can_wait, _LATER_MARGIN * (slots > seen.shape[1]), 1)
+        self.covered = bound._replace(
+            training=np.where(can_wait, expected.training + kept * margin, bound.training)
+        )
+        self._likely = Likely(*expected, outlook.inference_together, margin * can_wait)
+        self.powered = bound._replace(
+            training=expected.training + outlook.training_together * margin,
+            inference=expected.inference
+            + outlook.inference_together * (bound.inference - expected.inference),
+        )
+        """What must have power. Not every series reaches its bound in the same slot."""
+
+    def plan(self, briefing: Briefing, start: Start, limits: Limits | None = None) -> Plan:
+        sets: dict[str, Any] = {
+            kind: list(map(Box, np.minimum(*ends), np.maximum(*ends)))
+            for kind, *ends in zip(_KINDS, self.expected, self.covered, strict=True)
+        }
+        return schedule(briefing, **sets, start=start, likely=self._likely, limits=limits)
 
 
 def _by_the_meter(briefing: Briefing) -> Briefing:
@@ -43,7 +80,7 @@ class Controller:
     def decide(self, now: SlotBriefing) -> SlotDecision:
         fleet, slot = self._briefing.fleet, now.slot
         if state := now.briefing.start:
-            # `dispatch` sees to the work that waits at a site.
+            # `_dispatch` sees to the work that waits at a site.
             self._briefing = _by_the_meter(
                 replace(self._briefing, start=replace(state, queued=0 * state.queued))
             )
@@ -63,8 +100,8 @@ class Controller:
             oldest_first=True,
             coarse=self._coarse,
         )
-        plan, usable = self._replan(needs, start)
-        decision = dispatch(plan, needs, now, usable)
+        plan, limits = self._replan(needs, start)
+        decision = _dispatch(plan, needs, now, limits)
         self._faults.make_up_for_lost_gpus(decision)
         # A battery that did not respond is still asked, which shows when it is back, but not counted on.
         backup_kw = self._faults.battery_down * decision.discharge_kw
@@ -72,13 +109,174 @@ class Controller:
         self._last = now, decision
         return decision
 
-    def _replan(self, needs: Requirements, start: Start) -> tuple[Plan, Fleet]:
-        """A plan, and the fleet that it counts on. A mere suspicion is no reason to leave demand out."""
-        faults, grid_max_kw = self._faults, self._briefing.fleet.grid_max_kw
-        if (faults.trusted_kw < grid_max_kw).any():
-            briefing = faults.derated(self._briefing, faults.trusted_kw)
-            plan = needs.plan(briefing, start)
+    def _replan(self, needs: Requirements, start: Start) -> tuple[Plan, Limits]:
+        """A plan, and the limits that it keeps. A mere suspicion is no reason to leave demand out."""
+        faults, working = self._faults, self._faults.working_gpus()
+        if (faults.trusted_kw < self._briefing.fleet.grid_max_kw).any():
+            trusted = replace(working, grid_max_kw=faults.trusted_kw)
+            plan = needs.plan(self._briefing, start, trusted)
             if not plan.notes["uncovered"]:
-                return plan, briefing.fleet
-        briefing = faults.derated(self._briefing, grid_max_kw)
-        return needs.plan(briefing, start), briefing.fleet
+                return plan, trusted
+        return needs.plan(self._briefing, start, working), working
+
+
+class Faults:
+    """What the last slot gives away about a site that has lost power, a battery or GPUs.
+
+    It compares each slot's decision with the state that it led to. Arrays are by site.
+    """
+
+    def __init__(self, fleet: Fleet) -> None:
+        self._fleet = fleet
+        self.trusted_kw = fleet.grid_max_kw
+        """The grid power to count on: half of what a stalled site was to draw, then slowly more again."""
+        self.battery_down = np.zeros(len(fleet.sites), bool)
+        self._gpus_up = np.ones(len(fleet.sites))
+
+    def review(self, before: SlotBriefing, decision: SlotDecision, now: SlotBriefing) -> None:
+        fleet = self._fleet
+        if now.gpus_up is not None:
+            self._gpus_up = now.gpus_up[:, -1]
+        recovered = self.trusted_kw + fleet.grid_max_kw * fleet.slot_hours / _RECOVERY_HOURS
+        reduced = np.maximum(_BACK_OFF * decision.grid_kw, fleet.base_kw)
+        trusted = np.where(_stalled(before, decision, now, self._gpus_up), reduced, recovered)
+        self.trusted_kw = np.minimum(trusted, fleet.grid_max_kw)
+        asked = decision.charge_kw + decision.discharge_kw > 1e-3
+        self.battery_down = np.where(asked, now.stored_kwh == before.stored_kwh, self.battery_down)
+
+    def working_gpus(self) -> Limits:
+        fleet, up = self._fleet, self._gpus_up
+        if (up == 1).all():
+            return Limits()
+        # Making up for lost instances rounds each pool up.
+        rounding = (up < 1) * (fleet.config_allowed * fleet.config_gpus).max(axis=2, initial=0).sum(axis=1)
+        return Limits(
+            training_gpus=np.floor(up * fleet.training_gpus),
+            inference_gpus=np.floor(up * np.maximum(fleet.inference_gpus - rounding, 0)),
+        )
+
+    def make_up_for_lost_gpus(self, decision: SlotDecision) -> None:
+        """Ask for so many more that those which work are what was decided."""
+        fleet, more = self._fleet, 1 / np.where(self._gpus_up > 0, self._gpus_up, 1)
+        decision.gpus *= more[:, None]
+        decision.rate *= more[:, None, None]
+        wanted = decision.instances * more[:, None, None]
+        fits = (np.ceil(wanted) * fleet.config_gpus).sum(axis=(1, 2)) <= fleet.inference_gpus
+        decision.instances = np.where(fits[:, None, None], np.ceil(wanted), np.floor(wanted))
+
+
+def _stalled(before: SlotBriefing, decision: SlotDecision, now: SlotBriefing, gpus_up: Array) -> Array:
+    """The sites that still hold work which the decision gave them GPUs for, though they were not full."""
+    fleet = now.briefing.fleet
+    sent = (decision.release * _by_delay(now.training, before, "arrived")).sum(axis=2)
+    room = decision.gpus * gpus_up[:, None] * fleet.slot_hours
+    overflow = np.maximum(before.queued_gpu_hours + sent - room, 0)
+    stalled = (now.queued_gpu_hours - overflow > 1e-3 * (1 + room)).any(axis=1)
+    if now.grid_kw is None:
+        return stalled
+    return stalled & (now.grid_kw[:, -1] < now.briefing.facilities.grid_max_kw[:, before.slot] - 1e-6)
+
+
+def _dispatch(plan: Plan, needs: Requirements, now: SlotBriefing, limits: Limits) -> SlotDecision:
+    """The plan's first slot as a decision, within the limits, which are by site."""
+    slot, fleet = now.slot, now.briefing.fleet
+    grid_max_kw = np.minimum(
+        needs.facilities.grid_max_kw[:, slot], np.inf if limits.grid_max_kw is None else limits.grid_max_kw
+    )
+    site_gpus = fleet.training_gpus if limits.training_gpus is None else np.asarray(limits.training_gpus)
+    planned = {one.name: getattr(plan, one.name, None) for one in fields(SlotDecision)}
+    decision = SlotDecision(
+        **{name: values[..., slot].copy() for name, values in planned.items() if values is not None},
+        release=_oldest_first(plan.gpus[..., slot], needs, now),
+    )
+    facilities = Facilities(*(values[:, slot] for values in needs.facilities))._replace(
+        grid_max_kw=grid_max_kw
+    )
+    powered, bound = (series.inference[:, slot] for series in (needs.powered, needs.bound))
+    busy = np.minimum(powered / (bound + TINY), 1)
+    room = _SpareCapacity(fleet, site_gpus, decision, facilities, needs.bound.renewable_kw[:, slot], busy)
+    # Work that is left waiting at a site cannot move, so the plan knows nothing of it.
+    queued = now.queued_gpu_hours / fleet.slot_hours
+    room.take(queued, queued)
+    if state := now.briefing.start:
+        # Work that can wait is no reason to raise a month's peak above what the plan chose.
+        paid_kw = np.maximum(state.peak_kw, plan.grid_kw[:, slot])
+        room.grid_max_kw = np.where(fleet.demand_charge > 0, np.minimum(paid_kw, grid_max_kw), grid_max_kw)
+    _hedge(decision, room, needs, now)
+    return decision
+
+
+def _by_delay(today: Array, now: SlotBriefing, earlier: str) -> Array:
+    """A table by class and arrival slot, rearranged by class and its delay now.
+
+    `earlier` names the same table for earlier days, among the fields of the fleet's state.
+    """
+    fleet, state = now.briefing.fleet, now.briefing.start
+    by_arrival = np.hstack([getattr(state, earlier), today]) if state else today
+    arrival = fleet.past + now.slot - np.arange(fleet.delays)
+    return np.where(arrival >= 0, by_arrival[:, np.maximum(arrival, 0)], 0)
+
+
+def _oldest_first(gpus: Array, needs: Requirements, now: SlotBriefing) -> Array:
+    """Fill the GPUs with the oldest work, so that the slot's own unknown arrival takes only what is left."""
+    fleet, slot = now.briefing.fleet, now.slot
+    unreleased = _by_delay(now.unreleased, now, "unreleased")
+    delay = np.arange(fleet.delays)
+    unreleased *= delay <= fleet.max_delay[:, None]
+    waiting = unreleased * _by_delay(needs.covered.training, now, "arrived")
+    older = waiting.sum(axis=1, keepdims=True) - waiting.cumsum(axis=1)
+    room = gpus.sum(axis=0)[:, None] * fleet.slot_hours
+    part = ((room - older) / (waiting + TINY)).clip(0, 1) * (waiting > 0)
+    due = (delay == fleet.max_delay[:, None]) | (slot == needs.closing_slot)
+    # Work that is due and has no GPUs is late wherever it goes, but it must go to a site that allows it.
+    sites = np.where(gpus.any(axis=0), gpus, fleet.class_allowed)
+    return (sites / sites.sum(axis=0))[..., None] * unreleased * np.where(due, 1, part)
+
+
+class _SpareCapacity:
+    """The training GPUs and the power that a decision leaves unused."""
+
+    def __init__(
+        self,
+        fleet: Fleet,
+        site_gpus: Array,
+        decision: SlotDecision,
+        facilities: Facilities,
+        renewable_kw: Array,
+        busy: Array,
+    ) -> None:
+        """`busy` is the part of each service's rate that must have power."""
+        self._fleet, self._site_gpus, self._decision = fleet, site_gpus, decision
+        self._overhead, self._limit_kw = facilities.overhead, facilities.grid_max_kw
+        self.grid_max_kw = facilities.grid_max_kw
+        """How far `take` may go."""
+        net_kw = decision.charge_kw - decision.discharge_kw - renewable_kw
+        self._other_kw, self._declared_kw = (
+            net_kw + facilities.load_kw(fleet.pool_kw(decision.instances, rate).sum(axis=(1, 2)))
+            for rate in (decision.rate * busy[:, None], decision.rate)
+        )
+
+    def _kw(self, gpus: Array) -> Array:
+        return self._overhead * (gpus @ self._fleet.training_kw)
+
+    def take(self, gpus: Array, powered: Array) -> Array:
+        """Add `gpus`, by site and class, as far as they fit with power for `powered`. Returns that part."""
+        decision = self._decision
+        spare_gpus = self._site_gpus - decision.gpus.sum(axis=1)
+        spare_kw = self.grid_max_kw - self._other_kw - self._kw(decision.gpus)
+        fits = np.minimum(spare_gpus / (gpus.sum(axis=1) + TINY), spare_kw / (self._kw(powered) + TINY))
+        part = fits.clip(0, 1)
+        decision.gpus += part[:, None] * gpus
+        decision.grid_kw = (self._declared_kw + self._kw(decision.gpus)).clip(0, self._limit_kw)
+        return part
+
+
+def _hedge(decision: SlotDecision, room: _SpareCapacity, needs: Requirements, now: SlotBriefing) -> None:
+    """Give the slot's own arrival GPUs for its bound. Where they do not fit, more of it waits to be seen."""
+    hours = now.briefing.fleet.slot_hours
+    covered, powered, bound = (
+        series.training[:, now.slot] / hours for series in (needs.covered, needs.powered, needs.bound)
+    )
+    unhedged = decision.release[..., 0] * (bound > covered)
+    decision.gpus = np.maximum(decision.gpus - unhedged * covered, 0)
+    decision.release[..., 0] -= unhedged * (1 - room.take(unhedged * bound, unhedged * powered)[:, None])

@@ -1,13 +1,11 @@
-"""The day that is likely, for a plan that must be ready for a worse one."""
+"""The day that is likely, and what a plan that is ready for a worse one would draw on it."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from dcenv import Array, Fleet
-from policies.scheduling.pools import pools_of
-from policies.uncertainty.sets import Box, UncertaintySet
+from dcenv import Array, Briefing, Plan, planned_load_kw, releases
 
 
 class Likely(NamedTuple):
@@ -22,27 +20,23 @@ class Likely(NamedTuple):
     """By class and slot, the GPU-hours that work needs beyond its set if it runs as it arrives."""
 
 
-class Use(NamedTuple):
-    """Parts of the power that some GPUs would draw if all of their work came."""
-
-    likely: Array
-    ready: Array
-    """What must fit within a site's supply, and counts towards its peak."""
-
-
-FULL_USE = Use(np.ones(1), np.ones(1))
-
-
-def inference_use(fleet: Fleet, likely: Likely, high: Array) -> Use:
-    """By slot, for the day's mix of services. An instance draws its idle power in any case."""
-    pools = pools_of(fleet)
-    full_kw, busy_kw = pools.least_kw.max(axis=0), (pools.frugal * pools.busy_kw).sum(axis=2).max(axis=0)
-    unused = busy_kw @ np.maximum(high - likely.inference, 0) / np.maximum(full_kw @ high, 1e-12)
-    return Use(1 - unused, 1 - (1 - likely.together) * unused)
-
-
-def training_use(sets: Sequence[UncertaintySet], likely: Likely, high: Array) -> Use:
-    """By class and slot. The margin of any set but a box belongs to its whole day."""
-    by_slot = np.array([isinstance(one, Box) for one in sets], bool)[:, None]
-    work, most = (np.where(by_slot, one, one.sum(axis=1, keepdims=True)) for one in (likely.training, high))
-    return Use(np.divide(work, most, out=np.ones_like(most), where=most > work), np.ones_like(most))
+def expected_draw_kw(
+    briefing: Briefing, plan: Plan, renewable_kw: Array, training: Array, inference: Array
+) -> Array:
+    """What the plan draws from the grid, by site and slot, on a day with these series."""
+    fleet, state, arrivals = briefing.fleet, briefing.start, training
+    if state:
+        # Work that has not been seen stands at its bound, which is as far above what is expected as today's.
+        high = plan.bands["training"][1] if plan.bands else training
+        usual = np.divide(training, high, out=np.ones_like(training), where=high > training)
+        earlier = np.arange(-fleet.past, 0)
+        scale = np.where(earlier >= -state.unseen, usual[:, earlier % fleet.slots], 1)
+        arrivals = np.hstack([state.arrived * scale, training])
+    arrival = np.maximum(fleet.past + np.arange(fleet.slots)[:, None] - np.arange(fleet.delays), 0)
+    work = np.einsum("dctw,ctw->dct", releases(fleet, plan, state), arrivals[:, arrival])
+    busy = inference / np.maximum(plan.rate.sum(axis=(0, 2)), 1e-12)
+    running = replace(
+        plan, rate=plan.rate * busy[:, None], gpus=np.minimum(plan.gpus, work / fleet.slot_hours)
+    )
+    net_kw = planned_load_kw(fleet, running, briefing) + plan.charge_kw - plan.discharge_kw - renewable_kw
+    return np.clip(net_kw, 0, briefing.facilities.grid_max_kw)

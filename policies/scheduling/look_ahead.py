@@ -27,26 +27,30 @@ class LookAhead:
     peak_price: Array  # site, month: of each kW above that
 
 
-def guess(briefing: Briefing, bands: dict[str, tuple[Array, Array]], expected_training: Array) -> LookAhead:
+def guess(
+    briefing: Briefing, bands: dict[str, tuple[Array, Array]], expected_training: Array, most_kw: Array
+) -> LookAhead:
     """One more day: a usual day's training, requests as today's sets have them, and prices halfway back to
     the last week's. There is none after a day that is not joined to another.
+
+    `most_kw` is a further limit on what each site draws.
     """
-    fleet, start, past = briefing.fleet, briefing.start, briefing.history
-    slots = fleet.slots if start and not start.last else 0
+    fleet, state, past = briefing.fleet, briefing.start, briefing.history
+    slots = fleet.slots if state and not state.last else 0
     cost, facilities = briefing.energy_cost, briefing.facilities
     training, inference = bands["training"][1], bands["inference"][1]
     if slots and len(past):
         week = slice(-_USUAL_DAYS, None)
         cost = (cost + (past.price[week] + fleet.carbon_price[:, None] * past.carbon[week]).mean(axis=0)) / 2
         # Today's limit may be one day's event.
-        limits = facilities_of(fleet, past).grid_max_kw[week]
-        facilities = facilities._replace(grid_max_kw=np.median([*limits, facilities.grid_max_kw], axis=0))
+        limits = [*facilities_of(fleet, past).grid_max_kw[week], facilities.grid_max_kw]
+        facilities = facilities._replace(grid_max_kw=np.median(np.minimum(limits, most_kw), axis=0))
         # Work must not be put off from a quiet Sunday into a Monday that has no room for it.
         for day in np.flatnonzero(past.dates == np.datetime64(briefing.day) - 6):
             inference = np.maximum(inference, past.inference[day])
         training = _usual_training(briefing, training, expected_training)
-    new_month = bool(start and start.day_of_month == start.days_in_month)
-    peak_kw, price = _peaks(briefing, start, new_month) if start else np.zeros((2, len(fleet.sites), 1))
+    new_month = bool(state and state.day_of_month == state.days_in_month)
+    peak_kw, price = _peaks(briefing, state, new_month) if state else np.zeros((2, len(fleet.sites), 1))
     return LookAhead(
         energy_cost=cost[:, :slots],
         facilities=Facilities(*(values[:, :slots] for values in facilities)),
@@ -79,7 +83,7 @@ def _usual_training(briefing: Briefing, high: Array, expected: Array) -> Array:
     return past.training[weeks][alike].mean(axis=0) * np.sqrt(ratio)
 
 
-def _peaks(briefing: Briefing, start: FleetState, new_month: bool) -> tuple[Array, Array]:
+def _peaks(briefing: Briefing, state: FleetState, new_month: bool) -> tuple[Array, Array]:
     """For this month and the next, the peak that is paid for, and what a plan should pay to raise it.
 
     A higher peak serves the days to come too, so today bears only its share. The later in the month it is
@@ -87,12 +91,12 @@ def _peaks(briefing: Briefing, start: FleetState, new_month: bool) -> tuple[Arra
     """
 
     def share(days: int, left: int) -> Array:
-        return peak_price(briefing.fleet, days + left, start.days_in_month) / (1 + left / math.sqrt(days + 1))
+        return peak_price(briefing.fleet, days + left, state.days_in_month) / (1 + left / math.sqrt(days + 1))
 
     # Tomorrow is taken to be like today, so the program counts each gain twice.
-    twice = 1 if new_month or start.last else 2
-    next_left = 29 if start.last_day is None else min(29, max((start.last_day - start.day).days - 1, 0))
+    twice = 1 if new_month or state.last else 2
+    next_left = 29 if state.last_day is None else min(29, max((state.last_day - state.day).days - 1, 0))
     # A plan's draw includes its margins, so it is set against earlier plans' and not only against the meter.
-    paid_kw = np.maximum(start.peak_kw, start.planned_peak_kw)
-    prices = [twice * share(start.month_days + 1, start.month_days_left), share(1, next_left)]
+    paid_kw = np.maximum(state.peak_kw, state.planned_peak_kw)
+    prices = [twice * share(state.month_days + 1, state.month_days_left), share(1, next_left)]
     return np.column_stack([paid_kw, 0 * paid_kw]), np.column_stack(prices)

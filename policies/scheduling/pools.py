@@ -8,15 +8,16 @@ from dcenv import Array, Fleet
 
 
 @lru_cache(maxsize=4)
-def pools_of(fleet: Fleet) -> "Pools":
-    return Pools(fleet)
+def pools_of(fleet: Fleet, site_gpus: tuple[float, ...]) -> "Pools":
+    return Pools(fleet, np.array(site_gpus))
 
 
 class Pools:
     """What a request a second takes in each (site, service, config), when its instances run full."""
 
-    def __init__(self, fleet: Fleet) -> None:
-        fits = fleet.config_gpus <= fleet.inference_gpus[:, None, None]
+    def __init__(self, fleet: Fleet, site_gpus: Array | None = None) -> None:
+        """`site_gpus` is each site's GPUs for inference, if not the fleet's."""
+        fits = fleet.config_gpus <= (fleet.inference_gpus if site_gpus is None else site_gpus)[:, None, None]
         self.usable = fleet.config_allowed & (fleet.site_capacity > 0) & fits
         self.capacity = np.where(fleet.site_capacity > 0, fleet.site_capacity, 1.0)
         self.busy_kw = fleet.kw_per_rate
@@ -45,10 +46,9 @@ class Pools:
         """The instances, not made whole, that carry these rates."""
         return rate / self.capacity[..., None]
 
-    def without_waste(self, rate: Array, where: Array) -> Array:
+    def without_waste(self, rate: Array, where: Array, site_gpus: Array) -> Array:
         """At these sites and slots, move requests to the frugal config as far as there are GPUs for it."""
         frugal = self.frugal[..., None] * rate.sum(axis=2, keepdims=True)
         used, wanted = (np.einsum("dsct,dsc->dt", rates, self.gpus) for rates in (rate, frugal))
-        spare = self._fleet.inference_gpus[:, None] - used
-        moved = where * np.clip(spare / np.maximum(wanted - used, 1e-12), 0, 1)
+        moved = where * np.clip((site_gpus - used) / np.maximum(wanted - used, 1e-12), 0, 1)
         return rate + moved[:, None, None] * (frugal - rate)

@@ -1,21 +1,18 @@
-"""What one call of `schedule` must solve: the slots that are left, their prices, and the sets to cover."""
+"""What one call of `schedule` must solve: the slots that are left, their limits, and the sets to cover."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from dcenv import Array, Briefing, Facilities, InputError
-from policies.scheduling.basis import Basis
-from policies.scheduling.likely import FULL_USE, Likely, Use, inference_use, training_use
+from dcenv import Array, Briefing, Facilities, Fleet, InputError
+from policies.scheduling.likely import Likely
 from policies.scheduling.look_ahead import LookAhead, guess
 from policies.scheduling.pools import pools_of
-from policies.scheduling.rationing import expected
-from policies.uncertainty.sets import Box, RoughEllipsoid, UncertaintySet
-
-_SHORTFALL_MARKUP = 200.0
-"""A kWh of demand left uncovered costs the program at least this many of the day's dearest kWh."""
+from policies.scheduling.solvers import Basis
+from policies.uncertainty.sets import Box, RoughEllipsoid, UncertaintySet, expected
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +45,23 @@ class Start:
         )
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Limits:
+    """The most that a plan may use, where that is less than the fleet has.
+
+    Each is one number, one for each site, or one for each site and slot of the day. Where days are joined,
+    those of the last slot are taken to last.
+    """
+
+    training_gpus: ArrayLike | None = None  # site, slot
+    inference_gpus: ArrayLike | None = None  # site, slot
+    grid_max_kw: ArrayLike | None = None  # site, slot
+
+
 class Problem:
     """Arrays here span `slots` slots: `today` of them from `start.slot` on, and then those of `later`.
 
-    A coarse slot stands for `width` of the fleet's. Money is in `unit`s, which keeps it near 1.
+    A coarse slot stands for `width` of the fleet's. The problem holds no price: each block has its own.
     """
 
     def __init__(
@@ -60,49 +70,44 @@ class Problem:
         renewable: Sequence[Box],
         training: Sequence[UncertaintySet],
         inference: Sequence[UncertaintySet],
-        shift: bool,
-        start: Start | None,
+        shift: bool = True,
+        start: Start | None = None,
         later: LookAhead | None = None,
         likely: Likely | None = None,
+        limits: Limits | None = None,
+        has_rules: bool = False,
     ) -> None:
+        self.briefing, self.settings, self.state = briefing, briefing.settings, briefing.start
         self.fleet = fleet = briefing.fleet
-        self.settings = briefing.settings
-        self.training, self.inference, self.shift = training, inference, shift
+        self.training, self.inference, self.shift, self.has_rules = training, inference, shift, has_rules
         self.bands = {
             "renewable_kw": _band("renewable", renewable, fleet.sites, fleet.slots),
             "training": _band("training", training, fleet.classes, fleet.slots),
             "inference": _band("inference", inference, fleet.services, fleet.slots),
         }
-        self.state = briefing.start
-        self.start = start = start or Start.of_day(briefing)
+        start = start or Start.of_day(briefing)
         if not 0 <= start.slot < fleet.slots:
             raise InputError(f"start.slot is {start.slot}; a day's slots run from 0 to {fleet.slots - 1}.")
-        self.ahead = slice(start.slot, None)
-        self.later = later = later or guess(briefing, self.bands, self._usual_training(likely))
+        if has_rules:  # They are about the plan as it is written: each slot, with all of its margins.
+            start, likely = replace(start, coarse=1), likely and likely._replace(together=1.0)
+        self.start, self.likely, self.ahead = start, likely, slice(start.slot, None)
+        given = _by_site_and_slot(limits or Limits(), fleet)
+        most_kw = given.get("grid_max_kw", np.full((1, 1), np.inf))
+        self.later = later = later or guess(briefing, self.bands, self._usual_training(), most_kw[:, -1:])
         self._divide_time()
         self.urgency = np.where(self.is_today, 1.0, 0.5) * self.width
         """A shortfall that is only guessed at counts for less than one today."""
-        self.renewable_kw = self.along(self.bands["renewable_kw"][0], later.renewable_kw)
-        self.requests = self.along(self.bands["inference"][1], later.inference)
-        self.facilities = Facilities(*map(self.along, briefing.facilities, later.facilities))
-        cost = self.along(briefing.energy_cost, later.energy_cost) * fleet.slot_hours
-        premium = 0.0 if start.committed_kw is None else fleet.settlement.imbalance_premium * fleet.slot_hours
-        self.unit = float(np.average(np.abs(cost).mean(axis=0), weights=self.width) + premium) or 1.0
-        self.kw_cost, self.premium = (
-            cost / self.unit * self.width,
-            premium / self.unit * self.is_today * self.width,
+        self.training_gpus, self.inference_gpus = (
+            self._within(getattr(fleet, name)[:, None].repeat(self.slots, axis=1), given.get(name))
+            for name in ("training_gpus", "inference_gpus")
         )
-        self.committed_kw = np.zeros_like(cost)
-        if start.committed_kw is not None:
-            self.committed_kw = self.along(start.committed_kw, 0 * later.energy_cost)
-        self._weigh(likely)
-        self._price_frictions()
-        self.paid_to_draw = self.kw_cost - self.premium * (self.committed_kw > 0) < 0
-        """Where one more kW from the grid can lower the bill, so that a careless plan would burn power."""
-        # A battery carries the same temptation to the slots in which it makes room.
-        has_battery = (fleet.max_kwh > fleet.min_kwh)[:, None]
-        self.may_burn = self.paid_to_draw | (has_battery & self.paid_to_draw.any(axis=1, keepdims=True))
-        self._price_shortfalls()
+        days = (briefing.facilities, most_kw), (later.facilities, most_kw[:, -1:])
+        limited = (one._replace(grid_max_kw=np.minimum(one.grid_max_kw, most)) for one, most in days)
+        means = Facilities(*map(self.along, *limited))
+        self.facilities = means._replace(
+            grid_max_kw=self._within(means.grid_max_kw, given.get("grid_max_kw"))
+        )
+        self.pools = pools_of(fleet, tuple(self.inference_gpus.max(axis=1)))
 
     def _divide_time(self) -> None:
         start, slots = self.start, self.fleet.slots
@@ -135,69 +140,35 @@ class Problem:
             values if self.start.coarse == 1 else np.add.reduceat(values, self._begins, axis=-1) / self.width
         )
 
-    def _usual_training(self, likely: Likely | None) -> Array:
-        if likely:
-            return likely.training
+    def repeated(self, day: Array) -> Array:
+        """As `along`, for a look-ahead that repeats the day."""
+        return self.along(day, day[..., np.arange(len(self.later.month)) % self.fleet.slots])
+
+    def _within(self, values: Array, limit: Array | None) -> Array:
+        """A coarse slot keeps the lowest limit of those that it stands for."""
+        if limit is None:
+            return values
+        limit = np.hstack([limit[:, self.ahead], limit[:, -1:].repeat(len(self.later.month), axis=1)])
+        return np.minimum(values, np.minimum.reduceat(limit, self._begins, axis=1))
+
+    def _usual_training(self) -> Array:
+        if self.likely:
+            return self.likely.training
         return np.reshape([expected(region) for region in self.training], (-1, self.fleet.slots))
 
-    def _weigh(self, likely: Likely | None) -> None:
-        """How much of the power that is set aside will be drawn. The look-ahead repeats the day."""
-        self.likely, self.likely_renewable_kw = likely, None
-        self.training_use = self.inference_use = FULL_USE
-        if likely is None:
-            return
 
-        def onward(day: Array) -> Array:
-            return self.along(day, day[..., np.arange(len(self.later.month)) % self.fleet.slots])
-
-        self.likely_renewable_kw = onward(likely.renewable_kw)
-        self.training_use = Use(*map(onward, training_use(self.training, likely, self.bands["training"][1])))
-        self.inference_use = Use(*map(onward, inference_use(self.fleet, likely, self.bands["inference"][1])))
-
-    def _price_frictions(self) -> None:
-        """The terms of the bill that the paper lacks, for a kW or a GPU that runs for a slot."""
-        fleet, hours = self.fleet, self.fleet.slot_hours / self.unit
-        self.water_cost = fleet.water_price[:, None] * self.facilities.water_l * hours
-        self.wear_cost, self.transfer_cost = fleet.wear_price * hours, fleet.transfer_price * hours
-        self.start_cost, self.peak_cost = fleet.start_price / self.unit, self.later.peak_price / self.unit
-        self._most_for_a_kw = max(
-            self.water_cost.max(),
-            self.wear_cost.max(),
-            self.peak_cost.max(),
-            (self.transfer_cost / fleet.training_kw).max(initial=0),
-            (self.start_cost / np.maximum(fleet.full_kw, 1e-3)).max(initial=0),
-        )
-        self.water_cost = self.water_cost * self.width
-        self.plain = self.slots == self.today and not self._most_for_a_kw and self.likely is None
-        self.plain &= not any(self.windowed) and self.start.coarse == 1
-        """True if the objective is the planned cost and no more, and its least value bounds every plan's."""
-
-    def _price_shortfalls(self) -> None:
-        """Covering comes before cost. Where not all can be covered, the settlement's prices rank the work."""
-        fleet, overhead = self.fleet, self.facilities.overhead
-        request_kw = pools_of(fleet).least_kw.max(axis=0)
-        kw = np.maximum(np.concatenate([fleet.training_kw, request_kw]), 1e-3) * overhead.max()
-        prices = [fleet.settlement.late_gpu_hour, fleet.settlement.excess_request * 3600]
-        worth = np.repeat(prices, [len(fleet.classes), len(fleet.services)]) / kw
-        # The order is kept, in a range so narrow that the depth of a shortfall always counts for more.
-        worth = 1 + 3 * worth / (worth.max(initial=0) or 1)
-        dearest = max(
-            1.0, np.abs(self.kw_cost / self.width).max() + self.premium[0], self._most_for_a_kw / 10
-        )
-        kw_penalty = _SHORTFALL_MARKUP * dearest * worth
-        self.gpu_penalty, self.request_penalty = np.split(kw_penalty * kw, [len(fleet.classes)])
-        spread = overhead.max() / overhead.min()
-        self.deficit_penalty = 5 * spread * kw_penalty.max(initial=_SHORTFALL_MARKUP * dearest)
-        self.kwh_penalty = _SHORTFALL_MARKUP / 10 * dearest / fleet.slot_hours
-
-    def bill(self, grid_kw: Array) -> float:
-        return float((self.kw_cost * grid_kw + self.premium * np.abs(grid_kw - self.committed_kw)).sum())
-
-
-def fixed_split(pools: Array, allowed: Array) -> Array:
-    """Each site's part of some work, in proportion to its GPUs; equal parts if no allowed site has any."""
-    weights = pools * allowed if (pools * allowed).any() else allowed.astype(float)
-    return weights / max(weights.sum(), 1)
+def _by_site_and_slot(limits: Limits, fleet: Fleet) -> dict[str, Array]:
+    given, sites = {}, len(fleet.sites)
+    for name in (one.name for one in fields(limits) if getattr(limits, one.name) is not None):
+        values = np.asarray(getattr(limits, name), float)
+        if values.shape not in ((), (sites,), (sites, 1), (sites, fleet.slots)) or not (values >= 0).all():
+            raise InputError(
+                f"limits.{name} must be 0 or more: one number, one for each of {sites} sites, or one for "
+                f"each site and each of {fleet.slots} slots. It has the shape {values.shape}, and its least "
+                f"value is {values.min(initial=np.inf):g}."
+            )
+        given[name] = np.broadcast_to(values.T, (fleet.slots, sites)).T
+    return given
 
 
 def _band(kind: str, sets: Sequence[UncertaintySet], names: Sequence[str], slots: int) -> tuple[Array, Array]:

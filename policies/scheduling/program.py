@@ -91,7 +91,8 @@ class Program:
     def add(self, rows: Array, variables: Array, factor: ArrayLike = 1.0) -> None:
         """Add `factor * variables` to rows. The three broadcast, so a row sums over the axes it lacks.
 
-        After a solve, terms may be added only to rows that are newer than that solve.
+        After a solve, terms may be added only to rows that are newer than that solve, unless all later
+        solves are `afresh`.
         """
         shape = np.broadcast(rows, variables, factor).shape
         terms = (

@@ -1,4 +1,4 @@
-"""A start for a large fleet's first solve, in a time that grows little faster than the sites.
+"""A basis for a large fleet's first solve, in a time that grows little faster than the sites.
 
 Only a few rows tie the sites together, but they make every pivot visit every site. So a sample of the sites,
 each standing for several, is solved first, and prices those rows. At these prices the other sites are solved
@@ -16,10 +16,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from dcenv import Array
-from policies.scheduling.basis import BASIC, LOWER, Statuses
-from policies.scheduling.energy import EnergyBlock
-from policies.scheduling.highs import HighsModel
+from policies.scheduling.blocks.energy import EnergyBlock
 from policies.scheduling.program import ABSENT, Program, Solution
+from policies.scheduling.solvers import BASIC, LOWER, HighsModel, Statuses
 
 FEW_SITES = 40
 """Up to so many, the simplex method is as quick from nothing."""
@@ -29,7 +28,7 @@ _NO_SITE = -1
 _DISCOUNT = 3e-4  # of the mean tariff, at most
 
 
-class Estimate(NamedTuple):
+class NearOptimum(NamedTuple):
     statuses: Statuses
     values: Array
     """They keep all but the joint rows."""
@@ -47,11 +46,11 @@ def break_ties(program: Program, energy: EnergyBlock) -> None:
     program.cost[loads] -= _DISCOUNT * load_kw[loads] * np.random.default_rng(0).random(len(loads))
 
 
-def estimate(program: Program, energy: EnergyBlock, mean_cost: Array) -> Estimate:
-    """Samples are spread evenly over the sites' `mean_cost`."""
+def near_optimum(program: Program, energy: EnergyBlock) -> NearOptimum:
+    """Samples are spread evenly over the sites' mean tariffs."""
     sites = _Sites(program, energy.balance[:, 0])
     size = program.upper[energy.grid].mean(axis=1) + 1
-    samples = [np.argsort(mean_cost, kind="stable")]
+    samples = [np.argsort(energy.kw_cost.mean(axis=1), kind="stable")]
     while len(samples[0]) > _FIRST_SAMPLE:
         samples.insert(0, samples[0][_GROWTH // 2 :: _GROWTH])
     for sample, larger in pairwise(samples):
@@ -59,7 +58,7 @@ def estimate(program: Program, energy: EnergyBlock, mean_cost: Array) -> Estimat
         others = np.setdiff1d(larger, sample)
         for some in np.array_split(others, math.ceil(len(others) / _AT_ONCE)):
             sites.solve_apart(some)
-    return Estimate(sites.statuses, sites.values, sites.bound())
+    return NearOptimum(sites.statuses, sites.values, sites.bound())
 
 
 def slot_by_slot(program: Program, energy: EnergyBlock, statuses: Statuses) -> None:
@@ -74,7 +73,7 @@ def slot_by_slot(program: Program, energy: EnergyBlock, statuses: Statuses) -> N
 
 def _solve(part: Program, variables: Array, rows: Array, statuses: Statuses, afresh: bool) -> Solution:
     """Solve a part of the program, and enter its basis in `statuses`."""
-    model = HighsModel(part, start=None if afresh else (statuses[0][variables], statuses[1][rows]))
+    model = HighsModel(part, hint=None if afresh else (statuses[0][variables], statuses[1][rows]))
     solution = model.solve(np.inf)
     statuses[0][variables], statuses[1][rows] = model.statuses()
     return solution

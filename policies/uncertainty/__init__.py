@@ -1,1 +1,1 @@
-"""Features, networks, losses, conformal calibration and sets. Nothing here knows a data center."""
+"""Sets, and the calibration and samples that size them. Nothing here knows a data center."""

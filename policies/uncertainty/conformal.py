@@ -1,4 +1,4 @@
-"""DaySplit conformal calibration: the paper's Algorithms 1 and 2.
+"""Conformal calibration: split, as in the paper's Algorithms 1 and 2, and online.
 
 Arrays are by day, series and slot. A series marked `joint` is covered over its whole day, and any other
 slot by slot; either way a score is returned for each slot, so that all series share one array.
@@ -12,6 +12,12 @@ from dcenv import Array, SetupError, as_written, calibration_days_needed
 
 # A series that never varied has no deviation to divide by.
 MIN_DEVIATION = 1e-9
+_BURSTY = 2.0
+"""A series is bursty if a bad day's worst error is over this many times its mean."""
+LEAST_OFFSET = -0.25
+"""A constraint that cannot miss, like solar power at night, would otherwise bank credit without end."""
+_SHARED_STEP = 0.5
+"""Drift strikes all groups of days at once, so each day also moves a common offset by this part of a step."""
 
 
 def rank(days: int, epsilon: float) -> int:
@@ -45,3 +51,51 @@ def ellipsoid_scores(mean: Array, deviation: Array, observed: Array, joint: Arra
 def semi_axes(deviation: Array, squared_radius: Array) -> Array:
     """The ellipsoid of the days whose score is at most `squared_radius`."""
     return np.maximum(deviation, MIN_DEVIATION) * np.sqrt(squared_radius)
+
+
+def most_margin(worst_errors: Array, mean: Array, epsilon: float) -> Array:
+    """By series, the conformal quantile of each day's worst error as it was, or infinity if not bursty.
+
+    Errors are scored against the size of recent ones. A burst after a quiet time then gets a huge score, and
+    that score would ask for a huge margin once the series is busy.
+    """
+    margin = threshold(worst_errors, epsilon)
+    return np.where(margin > _BURSTY * mean, margin, np.inf)
+
+
+class Margin:
+    """A quantile of recent scores, plus an offset that misses push up, for each of an array of constraints.
+
+    Each day adds `step × (miss - ε)` or more to its group's offset, which starts at 0. So over any T days of
+    a group, whatever the data, misses ≤ εT + (the offset's rise) / step. And the offset stops rising once
+    it covers every day.
+    """
+
+    def __init__(
+        self, shape: tuple[int, ...], epsilon: float, step: float, window: int, groups: int = 1
+    ) -> None:
+        self._epsilon, self._step = epsilon, step
+        self.window = max(window, calibration_days_needed(epsilon))
+        self._scores = np.zeros((0, *shape))
+        self._own, self._shared = np.zeros((groups, *shape)), np.zeros(shape)
+
+    @property
+    def offsets(self) -> Array:
+        return self._own + self._shared
+
+    @property
+    def ready(self) -> bool:
+        return len(self._scores) >= calibration_days_needed(self._epsilon)
+
+    @property
+    def quantile(self) -> Array:
+        return threshold(self._scores, self._epsilon)
+
+    def feed_back(self, missed: Array, group: int = 0) -> None:
+        move = self._step * (missed - self._epsilon)
+        self._own[group] = np.maximum(self._own[group] + move, LEAST_OFFSET)
+        if len(self._own) > 1:
+            self._shared = np.maximum(self._shared + _SHARED_STEP * move, LEAST_OFFSET)
+
+    def add(self, scores: Array) -> None:
+        self._scores = np.concatenate([self._scores, scores[None]])[-self.window :]

@@ -72,3 +72,11 @@ class WassersteinBall(_SampleDays):
 
 
 UncertaintySet = Box | Ellipsoid | Samples | WassersteinBall
+
+
+def expected(region: UncertaintySet) -> Array:
+    """The middle of a set."""
+    if isinstance(region, Box):
+        middle = (region.low + region.high) / 2 if region.center is None else region.center
+        return np.minimum(middle, region.high)
+    return region.center if isinstance(region, Ellipsoid) else region.days.mean(axis=0)

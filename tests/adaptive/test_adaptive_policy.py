@@ -55,7 +55,7 @@ def test_two_days_sets_share_the_risk_of_work_that_passes_midnight_unseen(lead_h
     briefing = scenario.briefing(399, dcenv.Settings(epsilon=0.2))
     learner = Learner(briefing.history, 0.2, AdaptiveSettings(feedback=0))
     learner.catch_up(briefing.history, len(briefing.history))
-    [pool] = learner.pools(learner.inputs(briefing)[1], np.zeros(1))
+    [pool] = learner.pooled_work(learner.inputs(briefing)[1], np.zeros(1))
     most = pool.center.sum() + pool.radius(np.ones((1, 4))) * np.linalg.norm(pool.axes.sum(axis=0))
     work = np.random.default_rng(1).lognormal(4, 0.25, (20_000, 4)).sum(axis=1)
     assert (work > most).mean() == pytest.approx(risk, abs=0.045)

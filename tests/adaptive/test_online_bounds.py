@@ -8,8 +8,8 @@ from scipy.stats import norm
 
 from policies.adaptive.bounds import WARM_UP_DAYS, DayInputs, DemandBounds, RenewableBounds
 from policies.adaptive.settings import AdaptiveSettings
-from policies.forecasting.online.running import Average, Ridge
-from policies.uncertainty.margins import LEAST_OFFSET, Margin
+from policies.forecasting.online import Average, Ridge
+from policies.uncertainty.conformal import LEAST_OFFSET, Margin
 
 
 def walk(kind, days, epsilon=0.1, outlooks=None, cost=1.0, skip=100, **settings):

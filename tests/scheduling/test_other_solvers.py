@@ -7,10 +7,11 @@ import clarabel
 import numpy as np
 import pytest
 from cases import config, scenario, service, site, training_class
+from random_plans import excesses
 
 import dcenv
 from dcenv import InputError, Settings, check_plan
-from policies.scheduling import highs, schedule
+from policies.scheduling import schedule, solvers
 from policies.uncertainty.sets import Box, Ellipsoid, Samples, WassersteinBall
 
 SLOTS = 4
@@ -54,7 +55,7 @@ def covered(cp, region, routes, provided):
     return [region.epsilon * level + region.radius * slope + cp.mean(cp.pos(worst - level)) <= 0]
 
 
-def direct_cost(case, sets, whole=False):
+def direct_cost(case, sets, whole=False, ramp_kw=None):
     """Shares for every site, instances apart from rates, and every sample's row: none of the shortcuts."""
     cp = pytest.importorskip("cvxpy")
     fleet, day, hours = case.fleet, case.day(0), case.fleet.slot_hours
@@ -82,6 +83,11 @@ def direct_cost(case, sets, whole=False):
             fleet.start_kwh[place] + gained <= fleet.max_kwh[place],
             gained[-1] == 0,
         ]
+        if ramp_kw is not None:
+            rules += [
+                cp.abs(cp.diff(grid)) <= ramp_kw,
+                day.renewable_kw[place] + grid + discharge == load + charge,
+            ]
         cost += day.price[place] @ grid * hours
         routed, served = routed + cp.sum(routes, axis=0), served + cp.sum(rate, axis=0)
     rules += [routed == 1, *covered(cp, sets["inference"][0], cp.Constant(np.eye(SLOTS)), served)]
@@ -115,6 +121,25 @@ def test_an_exact_plan_is_the_whole_number_optimum(shape):
     assert found["cost"] == pytest.approx(direct_cost(case, sets, whole=True), rel=1e-5)
     assert found["gap"] < 1e-4
     assert found["timed_out"] == 0
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::UserWarning")
+@pytest.mark.parametrize("shape", ["box", "ellipsoid", "samples", "ball"])
+def test_a_ramp_costs_what_it_does_in_the_equations_as_written(shape):
+    def ramp(draft):
+        draft.require(draft.grid_kw[:, 1:] - draft.grid_kw[:, :-1], at_least=-5, at_most=5)
+
+    def cost(exact):
+        plan = schedule(case.briefing(0, Settings(exact=exact)), **sets, rules=ramp)
+        assert np.abs(np.diff(plan.grid_kw)).max() <= 5 + 1e-3
+        assert excesses(case.fleet, plan, sets["training"], sets["inference"]).max() < 1e-5
+        return (case.day(0).price * plan.grid_kw).sum() * case.fleet.slot_hours
+
+    case, sets = small_day(shape)
+    relaxed = direct_cost(case, sets, ramp_kw=5)
+    assert 1.05 * direct_cost(case, sets) < relaxed <= cost(False) < 1.01 * relaxed
+    if shape == "box":
+        assert cost(True) == pytest.approx(direct_cost(case, sets, whole=True, ramp_kw=5), rel=1e-5)
 
 
 @pytest.mark.parametrize("shape", ["box", "ball"])
@@ -209,7 +234,7 @@ def test_a_simplex_that_goes_in_circles_is_cut_short(monkeypatch):
     kinds = {"renewable": past.renewable_kw, "training": past.training, "inference": past.inference}
     sets = {kind: list(map(Box, series.min(0), series.max(0))) for kind, series in kinds.items()}
     bound = schedule(briefing, **sets).notes["bound"]
-    monkeypatch.setattr(highs, "_MOST_PIVOTS", 0)  # as if every solve cycled
+    monkeypatch.setattr(solvers, "_MOST_PIVOTS", 0)  # as if every solve cycled
     assert schedule(briefing, **sets).notes["bound"] == pytest.approx(bound, rel=1e-6)
 
 
@@ -222,8 +247,8 @@ def test_a_solve_that_is_stopped_after_cuts_goes_on_to_the_same_optimum(monkeypa
         for kind in ("training", "inference")
     }
     sets["renewable"] = list(map(Box, past.renewable_kw.min(0), past.renewable_kw.max(0)))
-    bound, resumed, resume = schedule(briefing, **sets).notes["bound"], [], highs.HighsModel._resume
-    monkeypatch.setattr(highs, "_PIVOTS_AFTER_CUTS", pivots)
-    monkeypatch.setattr(highs.HighsModel, "_resume", lambda model: resumed.append(resume(model)))
+    bound, resumed, resume = schedule(briefing, **sets).notes["bound"], [], solvers.HighsModel._resume
+    monkeypatch.setattr(solvers, "_PIVOTS_AFTER_CUTS", pivots)
+    monkeypatch.setattr(solvers.HighsModel, "_resume", lambda model: resumed.append(resume(model)))
     assert schedule(briefing, **sets).notes["bound"] == pytest.approx(bound, rel=1e-6)
     assert resumed

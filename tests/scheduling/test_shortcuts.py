@@ -10,7 +10,8 @@ from random_plans import assert_sound, random_problem
 from dcenv import InputError, load_scenario, simulate
 from dcenv.scenario.generator import scaled
 from policies.oracle import Oracle
-from policies.scheduling import Start, model, schedule
+from policies.scheduling import Start, planner, schedule
+from policies.scheduling.blocks import inference
 from policies.uncertainty.sets import Box, Ellipsoid, RoughEllipsoid
 
 
@@ -27,10 +28,10 @@ def test_a_large_fleet_gets_the_optimum_of_the_plain_solve(name, monkeypatch):
     case = scaled(load_scenario(name), 50, 1)
     cost, bound = oracle_plan(case)
     for limit in ("_MANY_SITES", "_VERY_MANY_SITES"):
-        monkeypatch.setattr(model, limit, 0)
-    monkeypatch.setattr(model, "_NEAR_ENOUGH", 1.0)  # however poor so small a sample is
+        monkeypatch.setattr(planner, limit, 0)
+    monkeypatch.setattr(planner, "_NEAR_ENOUGH", 1.0)  # however poor so small a sample is
     held_cost, held_bound = oracle_plan(case)
-    monkeypatch.setattr(model, "FEW_SITES", 50)
+    monkeypatch.setattr(planner, "FEW_SITES", 50)
     plain_cost, plain_bound = oracle_plan(case)
     assert bound == pytest.approx(plain_bound, rel=1e-6)
     assert cost == pytest.approx(plain_cost, rel=1e-3)
@@ -38,15 +39,11 @@ def test_a_large_fleet_gets_the_optimum_of_the_plain_solve(name, monkeypatch):
 
 
 def test_sites_that_the_common_mix_overfills_are_capped(monkeypatch):
-    from policies.scheduling import merged_sites
-
     case = scaled(load_scenario("paper"), 45, 1)
     cost, _ = oracle_plan(case)
-    capped, cap = [], merged_sites.MergedSites.cap
-    monkeypatch.setattr(merged_sites, "_MARGIN", 0.9)
-    monkeypatch.setattr(
-        merged_sites.MergedSites, "cap", lambda *given: capped.append(cap(*given)) or capped[-1]
-    )
+    capped, cap = [], inference.MergedSites.cap
+    monkeypatch.setattr(inference, "_MARGIN", 0.9)
+    monkeypatch.setattr(inference.MergedSites, "cap", lambda *given: capped.append(cap(*given)) or capped[-1])
     assert oracle_plan(case)[0] == pytest.approx(cost, rel=2e-3)
     assert capped[0] and not capped[-1]
 

@@ -1,1 +1,0 @@
-"""Forecasters that learn from each day as it passes."""
