@@ -5,7 +5,7 @@ CONSTRAINTS ?= constraints.txt
 INSTALL := $(BIN)/python -m pip install --quiet --constraint $(CONSTRAINTS)
 FLOORS := .venv-floors
 
-.PHONY: run test test-floors lint docs bench
+.PHONY: run test test-quick test-floors lint docs bench
 
 run: $(VENV)/.run
 	$(BIN)/dcenv compare paper --test-days 182 --jobs 2 --out results \
@@ -13,6 +13,9 @@ run: $(VENV)/.run
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
+
+test-quick:
+	$(MAKE) test ARGS='-m "not slow" $(ARGS)'
 
 # Each "name>=version" of pyproject.toml becomes name==version, unless $(CONSTRAINTS) pins that package.
 test-floors:

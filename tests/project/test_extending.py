@@ -27,7 +27,7 @@ SCRIPT = """
 import dcenv, numpy as np, pandas as pd
 from pytest import approx, raises
 
-open("lost.csv", "w").write("time,share\\n" + "".join(f"2024-01-0{d}T{h}:00Z,0.5\\n" for d in "12" for h in ("00", "12")))
+pd.read_csv("traces.csv")[["time"]].assign(share=0.5).to_csv("lost.csv", index=False)
 dcenv.import_series("csv", "lost.csv", ".", "gpus_down:a")
 assert "gpus_down" not in " ".join(dcenv.check(".").query("level == 'error'")["message"])
 
@@ -42,7 +42,8 @@ class ThrottledInTime(Throttled, dcenv.IntradayPolicy):
     def decide(self, now):
         plan, names = now.commitment, "grid_kw charge_kw discharge_kw instances rate gpus".split()
         own = [getattr(plan, name)[..., now.slot] for name in names]
-        return dcenv.SlotDecision(*own, plan.share[:, :, now.slot], duty=plan.duty[..., 1] if now.slot else None)
+        duty = plan.duty[..., 1] if now.slot else None
+        return dcenv.SlotDecision(*own, plan.share[:, :, now.slot], duty=duty)
 
 tables = dcenv.plan(".", Throttled(), "2024-01-02", out="plan")
 assert list(tables["training"]["duty"]) == [1, 0.5]
@@ -53,6 +54,7 @@ for days in (compared.days, dcenv.replay(".", "plan").days):
         assert (row.done_gpu_hours, row.late_gpu_hours, row.levy_cost) == approx((360, 120, 18))
         assert row.realized_cost == approx(360 * 0.15 + 120 * 0.02)
 assert "Levy" in open("results/report.html").read() and "levy_cost" in pd.read_csv("results/bill.csv")
+assert dcenv.plan(".", "oracle", "2024-01-02")["energy"]["grid_kw"].tolist() == approx([20, 20])
 
 plan = Throttled().plan(dcenv.load_scenario(".").briefing(1))
 plan.duty[:] = -1
