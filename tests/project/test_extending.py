@@ -29,7 +29,7 @@ from pytest import approx, raises
 
 pd.read_csv("traces.csv")[["time"]].assign(share=0.5).to_csv("lost.csv", index=False)
 dcenv.import_series("csv", "lost.csv", ".", "gpus_down:a")
-assert "gpus_down" not in " ".join(dcenv.check(".").query("level == 'error'")["message"])
+assert "gpus_down" not in " ".join(dcenv.check(".", out="drawn")["message"])
 
 class Throttled(dcenv.Policy):
     def plan(self, briefing):
