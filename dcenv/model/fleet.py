@@ -16,6 +16,7 @@ from dcenv.model.spec import Battery, InferenceService, ServingConfig, Slo, Spec
 
 Dates = TypeVar("Dates", date, Array)
 
+_AXES = ("class", "site", "service", "config", "slot", "delay")
 _NO_BATTERY = Battery(capacity_kwh=0, charge_kw=0, discharge_kw=0, efficiency=1)
 
 
@@ -172,6 +173,7 @@ class Fleet:
         self._describe_sites()
         self._describe_training()
         self._describe_inference()
+        self._sizes = (len(self.classes), *self.config_allowed.shape, self.slots, self.delays)
         self._seal()
 
     def _seal(self) -> None:
@@ -277,9 +279,7 @@ class Fleet:
 
     def shape_of(self, axes: Iterable[str]) -> tuple[int, ...]:
         """That of an array by any of site, class, service, config, slot and delay."""
-        sites, services, configs = self.config_allowed.shape
-        sizes = {"site": sites, "class": len(self.classes), "service": services, "config": configs}
-        return tuple((sizes | {"slot": self.slots, "delay": self.delays})[axis] for axis in axes)
+        return tuple([self._sizes[_AXES.index(axis)] for axis in axes])
 
     def calendar_day(self, day: Dates) -> Dates:
         """The date of a day's midpoint, which gives its month and weekday. It takes arrays of days too."""

@@ -115,10 +115,11 @@ class Scenario:
     ) -> Briefing:
         """What is known when a day is planned; with `lead=False`, what is known as it begins.
 
-        Where days are joined and no `start` is given, the day is a run of its own. With `history_days`, the
-        past begins only so many days before it.
+        Where days are joined and no `start` is given, the day is a run of its own. With `history_days` it is a
+        quick one, for the environments and not for a policy: it has only so much past, and shares the fleet.
         """
-        slots, day, fleet = self.spec.slots, self.date_of(index), self.fleet.copy()
+        slots, day = self.spec.slots, self.date_of(index)
+        fleet = self.fleet if history_days else self.fleet.copy()
         known = max(index * slots - lead * self.spec.lead_slots, 0)
         unfinished = self._history(fleet, np.arange(known // slots, index)) if known < index * slots else None
         for name in _HAPPENING:

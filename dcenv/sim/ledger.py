@@ -48,11 +48,13 @@ def enter_decision(
     fleet: Fleet, plan: Plan, slot: int, decision: SlotDecision, committed_kw: Array
 ) -> Decision:
     """Write a decision into its slot of a plan, and return it as the kernels take it."""
-    amounts = {name: _clean(decided(fleet, decision, name), DECISIONS[name].whole) for name in SLOT_DECISIONS}
-    for name, values in amounts.items():
-        if getattr(decision, name) is not None:
-            setattr(plan, name, decided(fleet, plan, name))
-            getattr(plan, name)[..., slot] = values
+    amounts = {}
+    for name in SLOT_DECISIONS:
+        values = amounts[name] = _clean(decided(fleet, decision, name), DECISIONS[name].whole)
+        if (day := getattr(plan, name)) is None and getattr(decision, name) is not None:
+            setattr(plan, name, day := decided(fleet, plan, name))
+        if day is not None:
+            day[..., slot] = values
     release = _clean(decision.release)
     delays = np.arange(min(slot + 1, release.shape[-1]))
     plan.share[:, :, slot - delays, delays] = release[:, :, delays]

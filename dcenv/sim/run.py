@@ -89,7 +89,7 @@ class Run:
     hindsight: bool = field(default=False, kw_only=True)
     """If True, plans are made as their day begins, and not `lead_hours` before."""
     history_days: int | None = field(default=None, kw_only=True)
-    """Briefings hold only so many days of the past, which is far quicker to copy. None for all."""
+    """For the environments, whose briefings are far quicker with only so many days of the past."""
 
     @classmethod
     def of(cls, scenario: Scenario, options: Options, first: int, last: int | None, **how: Any) -> "Run":
