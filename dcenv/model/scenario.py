@@ -115,8 +115,9 @@ class Scenario:
     ) -> Briefing:
         """What is known when a day is planned; with `lead=False`, what is known as it begins.
 
-        Where days are joined and no `start` is given, the day is a run of its own. With `history_days` it is a
-        quick one, for the environments and not for a policy: it has only so much past, and shares the fleet.
+        Where days are joined and no `start` is given, the day is a run of its own.
+
+        `history_days` makes a quick one for the environments: it has only so much past, and shares the fleet.
         """
         slots, day = self.spec.slots, self.date_of(index)
         fleet = self.fleet if history_days else self.fleet.copy()
