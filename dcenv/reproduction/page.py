@@ -38,7 +38,7 @@ _PAPER = {
 def render(run: Row, tables: dict[str, pd.DataFrame]) -> str:
     """One self-contained HTML page, from the tables of a `Reproduction` by name."""
     opening = with_origin(_claims_answer(tables["claims"]), run)
-    terms = _PAPER | {name: TERMS[name] for name in ("ε", "Planned cost", "Total cost", "Estimates")}
+    terms = _PAPER | {name: TERMS[name] for name in ("ε", "Planned cost", "Total cost", "Intervals")}
     counts = {"seed": len(run["seeds"]), "sample": run["settings"]["samples"]}
     extent = [counted(number, noun) for noun, number in counts.items() if number]
     return page(
