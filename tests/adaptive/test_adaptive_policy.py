@@ -49,6 +49,7 @@ def test_the_radius_is_the_normal_quantile_of_the_constraints_that_a_timetable_h
     assert pool.radius(routed) == pytest.approx(norm.ppf(0.9 ** (1 / constraints)), abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lead_hours", "risk"), [(0, 0.2), (12, 0.1)])
 def test_two_days_sets_share_the_risk_of_work_that_passes_midnight_unseen(lead_hours, risk):
     scenario = noisy(400, carry_over=True, lead_hours=lead_hours)
@@ -71,6 +72,7 @@ def test_an_even_timetable_runs_all_work_in_time():
     assert even_timetable(3, 1).tolist() == [[0.5, 0, 0], [0.5, 0.5, 0], [0, 0.5, 1]]
 
 
+@pytest.mark.slow
 def test_pooling_keeps_the_rate_for_less():
     scenario = noisy(
         160, slots=6, classes=[cases.training_class(max_delay_slots=5)], services=[], inference=0
@@ -81,6 +83,7 @@ def test_pooling_keeps_the_rate_for_less():
     assert not pooled.backstop.any()
 
 
+@pytest.mark.slow
 def test_the_backstop_answers_a_drift_that_only_pooled_work_shows():
     """Errors that cancelled over a day begin to add up. All work runs in the last slot, which is cheapest."""
     rng = np.random.default_rng(0)
@@ -103,6 +106,7 @@ def test_the_backstop_answers_a_drift_that_only_pooled_work_shows():
     assert misses[-1] <= binom.ppf(0.9999, 70, 0.1)
 
 
+@pytest.mark.slow
 def test_a_plan_depends_on_no_later_day():
     scenario = noisy()
     later = np.where(np.arange(60) >= 57, 3.0, 1.0)[:, None, None]
@@ -114,10 +118,12 @@ def test_a_plan_depends_on_no_later_day():
     assert (before.planned_cost[2:] != after.planned_cost[2:]).all()
 
 
+@pytest.mark.slow
 def test_jobs_change_nothing():
     pd.testing.assert_frame_equal(run(noisy(30), 4), run(noisy(30), 4, jobs=2), check_exact=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("split", ["time", "shuffle"])
 def test_plan_and_a_policy_saved_weeks_ago_agree_with_compare(split, tmp_path):
     scenario = noisy()
@@ -133,6 +139,7 @@ def test_a_shuffled_split_can_test_the_first_days():
     assert not days.uncovered.any()
 
 
+@pytest.mark.slow
 def test_one_object_plans_other_days_traces_and_epsilons_as_a_new_one_does():
     used, other = UlroAdaptive(), noisy(training=40)
     briefings = [noisy().briefing(40), noisy().briefing(30), other.briefing(50)]
@@ -156,6 +163,7 @@ def test_a_bad_setting_is_named(setting):
         dcenv.make_policy(NAME, **setting)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize(
     "changes",

@@ -57,6 +57,7 @@ def test_the_quantile_of_exchangeable_scores_misses_at_the_conformal_rate():
     assert (scores[-1] > margin.quantile).mean() == pytest.approx(0.2, abs=0.01)
 
 
+@pytest.mark.slow
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(
     epsilon=st.floats(0.05, 0.5),
@@ -79,6 +80,7 @@ def test_no_sequence_of_bounded_scores_beats_the_long_run_bound(epsilon, step, a
         assert excess - least_excess <= (1 - LEAST_OFFSET) / step + 1
 
 
+@pytest.mark.slow
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(
     epsilon=st.floats(0.05, 0.5),
@@ -102,6 +104,7 @@ def test_easy_days_of_one_group_do_not_excuse_misses_of_the_other(epsilon, step,
         assert excess - least_excess <= (1 - 2 * LEAST_OFFSET) / step + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("epsilon", [0.05, 0.3])
 def test_demand_bounds_find_the_true_joint_quantile(epsilon):
     days = lognormal((400, 16, 6))
@@ -126,6 +129,7 @@ def test_renewable_bounds_find_the_true_quantile_given_the_weather_and_count_on_
     assert (200 * weather[100:] - lows)[..., 1:].mean() == pytest.approx(10 * norm.ppf(0.9), rel=0.15)
 
 
+@pytest.mark.slow
 def test_a_forecast_column_narrows_a_demand_bound():
     known = lognormal((300, 2, 4), spread=0.4)
     days = known * lognormal(known.shape, spread=0.02, seed=1) / 100
@@ -134,6 +138,7 @@ def test_a_forecast_column_narrows_a_demand_bound():
     assert highs.mean() < 1.2 * days.mean() < 0.7 * walk(DemandBounds, days).mean()
 
 
+@pytest.mark.slow
 def test_dear_slots_get_less_margin_at_the_same_risk():
     days, cost = lognormal((400, 12, 4), spread=0.4), np.array([1, 1, 8, 8])
     tilted, even = (walk(DemandBounds, days, cost=cost, price_aware=aware) for aware in (True, False))
@@ -141,6 +146,7 @@ def test_dear_slots_get_less_margin_at_the_same_risk():
     assert (tilted @ cost).mean() < 0.98 * (even @ cost).mean()
 
 
+@pytest.mark.slow
 def test_feedback_keeps_the_rate_while_demand_and_noise_grow():
     growth = np.clip(np.arange(500) - 200, 0, None)[:, None, None] / 300
     days = lognormal((500, 8, 6), spread=0.1 + 0.15 * growth) * (1 + growth)
@@ -148,6 +154,7 @@ def test_feedback_keeps_the_rate_while_demand_and_noise_grow():
     assert miss_rate(days, walk(DemandBounds, days, skip=200, feedback=0, scaled=False)) > 0.16
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [1, 2])
 def test_working_days_and_weekends_each_keep_the_rate(noise):
     """Working days have twice the demand, and `noise` times the relative noise."""
@@ -173,6 +180,7 @@ def test_a_burst_after_a_quiet_time_does_not_blow_up_the_margin():
     assert miss_rate(days, limited) < 0.15
 
 
+@pytest.mark.slow
 def test_rough_series_get_finite_bounds_that_hold():
     rng = np.random.default_rng(0)
     days = lognormal((400, 5, 8))

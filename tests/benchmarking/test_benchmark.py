@@ -44,6 +44,7 @@ def test_every_built_in_policy_has_a_score_on_every_scenario(shipped):
     assert all(means[name].idxmin() == "oracle" for name in suite.OPTIONS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", suite.OPTIONS)
 def test_the_scores_are_for_todays_scenarios(shipped, name, tmp_path):
     if name not in SYNTHETIC:
@@ -61,6 +62,7 @@ def test_a_changed_scenario_is_noticed(shipped):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "policies", "options"),
     [
@@ -126,6 +128,7 @@ def test_only_policies_that_keep_training_and_inference_are_ranked():
     assert overall["regret"].tolist() == approx([0.4, 0.65, 0.1])
 
 
+@pytest.mark.slow
 def test_the_readmes_policy_is_scored_offline_beside_the_shipped_ones(
     tmp_path, monkeypatch, offline, shipped
 ):
@@ -146,6 +149,7 @@ def test_the_readmes_policy_is_scored_offline_beside_the_shipped_ones(
     assert Path("results/operator/report.html").is_file() and not list(Path("results").rglob(".unfinished"))
 
 
+@pytest.mark.slow
 def test_a_policy_that_refuses_or_fails_leaves_the_others_scored():
     agent = dcenv.as_policy(lambda observation: 0)
     policies = {"agent": agent, "broken": dcenv.Policy(), "autoscale": "autoscale"}
@@ -174,6 +178,7 @@ def test_no_other_policy_takes_the_name_of_a_shipped_score(label):
         dcenv.benchmark(f"{label}=autoscale", only="operator")
 
 
+@pytest.mark.slow
 def test_other_settings_stand_beside_the_shipped_score(shipped, caplog):
     result = dcenv.benchmark("autoscale", only="operator", settings={"autoscale": {"target": 0.5}})
     rows = result.summary.set_index("policy")

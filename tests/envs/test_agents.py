@@ -13,6 +13,8 @@ import pytest
 import dcenv
 from dcenv.model.metrics import METRICS
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
 
 

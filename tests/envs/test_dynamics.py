@@ -135,6 +135,7 @@ def odd_scenarios(draw):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error", "ignore:.*-v0 is out of date")
 @pytest.mark.parametrize("which", [INTRADAY, DAY_AHEAD])
 @settings(max_examples=60)

@@ -20,6 +20,7 @@ def zero(env):
     return lambda _: np.zeros(env.action_space.shape)
 
 
+@pytest.mark.slow
 def test_passes_gymnasiums_checker(env_id, short):
     check_env(gymnasium.make(env_id, scenario=short, render_mode="rgb_array").unwrapped)
 
@@ -29,6 +30,7 @@ def test_passes_the_checker_of_stable_baselines(env_id, short):
     checker.check_env(gymnasium.make(env_id, scenario=short))
 
 
+@pytest.mark.slow
 def test_a_bare_make_works_without_torch_or_a_solver():
     script = (
         "import sys, gymnasium, dcenv; env = gymnasium.make('dcenv/DayAhead-v0'); env.reset();"
@@ -81,6 +83,7 @@ def test_a_named_day_is_given_even_from_the_other_split(env_id, short, day):
     assert env.reset()[1]["split"] == "train"
 
 
+@pytest.mark.slow
 def test_renders_the_day_as_it_goes(env_id, short):
     env = gymnasium.make(env_id, scenario=short, render_mode="rgb_array")
     env.reset(seed=0)

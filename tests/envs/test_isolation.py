@@ -20,6 +20,7 @@ def steps(env, count):
     return [(seen, reward, info.get("metrics"), info["day"]) for seen, reward, *_, info in results]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["analytic", "events"])
 @pytest.mark.parametrize("count", [None, 2])
 def test_a_snapshot_goes_on_in_a_fresh_environment(count, engine, joined):
@@ -84,6 +85,7 @@ def scribble(value):
         value.carbon_price, value.demand_charge = 0 * value.carbon_price, 0 * value.demand_charge
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [None, "NextStep", "SameStep"])
 @pytest.mark.parametrize("name", ["Intraday-v1", "DayAhead-v1", "Intraday-v0", "DayAhead-v0"])
 def test_nothing_that_is_handed_out_reaches_the_simulator(name, mode, short, joined):

@@ -52,6 +52,7 @@ def test_a_moved_module_has_only_what_was_saved():
     assert not hasattr(dcenv.envs.observations, "Box")
 
 
+@pytest.mark.slow
 def test_no_class_of_the_environments_shares_its_name():
     def classes(folder):
         trees = (ast.parse(path.read_text("utf-8")) for path in (ROOT / folder).rglob("*.py"))

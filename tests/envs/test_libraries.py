@@ -38,6 +38,7 @@ def stepped(env, actions):
     return seen, rewards.astype(np.float32), over, infos, env.reset_infos
 
 
+@pytest.mark.slow
 @every_id
 def test_sb3_env_steps_as_a_dummy_vec_env_of_monitors(name, short):
     pair = beside_dummy(name, scenario=short, shocks=["none", "surge=2"])
@@ -79,6 +80,7 @@ def test_sb3_env_has_attributes_and_methods_by_environment(name, short):
     assert_alike(pair, lambda env: env.env_is_wrapped(type(pair[1].envs[0])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [INTRADAY, "dcenv/Intraday-v0"])
 def test_sb3_env_renders_as_a_dummy_vec_env(name, short):
     pair = beside_dummy(name, scenario=short, render_mode="rgb_array")

@@ -12,6 +12,8 @@ from gymnasium import wrappers as w
 
 import dcenv
 
+pytestmark = pytest.mark.slow
+
 INTRADAY, DAY_AHEAD = "dcenv/Intraday-v1", "dcenv/DayAhead-v1"
 IDS = [INTRADAY, DAY_AHEAD, "dcenv/Intraday-v0", "dcenv/DayAhead-v0"]
 

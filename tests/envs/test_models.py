@@ -10,6 +10,8 @@ from gymnasium import wrappers as w
 
 import dcenv
 
+pytestmark = pytest.mark.slow
+
 sb3 = pytest.importorskip("stable_baselines3")
 vec, Monitor = sb3.common.vec_env, sb3.common.monitor.Monitor
 

@@ -63,6 +63,7 @@ def assert_as_in_compare(name, scenario, days, gain, **options):
     return env, infos, found
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("form", ["flat", "dict"])
 @pytest.mark.filterwarnings("error")
@@ -70,6 +71,7 @@ def test_gymnasiums_checks_pass(name, form, joined):
     check_env(gymnasium.make(name, scenario=joined, episode_days=2, action_form=form).unwrapped)
 
 
+@pytest.mark.slow
 @both
 def test_rewards_and_terms_are_those_of_compare_across_a_months_end(name, joined):
     env, infos, found = assert_as_in_compare(name, joined, 6, 0.5)
@@ -150,6 +152,7 @@ def odd_scenarios(draw):
     )
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.filterwarnings("error")
 @settings(max_examples=20)
@@ -158,6 +161,7 @@ def test_any_action_on_any_fleet_keeps_the_hard_limits_that_compare_checks(name,
     assert_as_in_compare(name, scenario, 4, gain)
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("hour", [0, 11, 12, 20])
 def test_no_observation_depends_on_what_has_not_happened(name, hour, joined):
@@ -263,6 +267,7 @@ def test_days_scenarios_and_shocks_are_drawn_as_asked(joined):
     assert last.days == ("2022-01-26", "2022-01-27")  # the 28th has not ended when the 29th is planned
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
 def test_the_vector_form_gives_what_single_environments_give(mode, joined):
     given = {"scenario": [joined, joined.adjusted(battery_scale=2)], "episode_days": 2, "days": slice(4)}
@@ -291,6 +296,7 @@ def test_a_restored_snapshot_goes_on_as_it_did(joined):
     assert (rewards[:, [1, 1]] == [env.step(action[[1, 1]])[1] for action in actions[20:]]).all()
 
 
+@pytest.mark.slow
 @both
 def test_a_copy_goes_on_as_the_original_does(name, joined):
     env = gymnasium.make(name, scenario=joined, episode_days=3, render_mode="rgb_array").unwrapped

@@ -13,6 +13,8 @@ from typer.testing import CliRunner
 import dcenv
 from dcenv.cli import app
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[2]
 
 

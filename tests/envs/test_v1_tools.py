@@ -60,6 +60,7 @@ def test_a_team_is_one_policy_and_its_local_rewards_add_up(joined):
         shared.step({"germany": np.zeros(len(shared.action_names))})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("team", [False, True])
 def test_a_model_from_the_fast_adapter_enters_compare_even_after_loading(team, joined, tmp_path):
     baselines = pytest.importorskip("stable_baselines3")
@@ -104,6 +105,7 @@ def test_a_wrapper_is_applied(joined):
     assert cost_in_compare(joined, dcenv.as_policy(agent, wrapped)) == pytest.approx(cost_in(wrapped, agent))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", ["mpc", "oracle"])
 def test_a_demonstration_has_the_costs_of_compare(policy, joined):
     settings = {"mpc": {"calibration_share": 0.5}} if policy == "mpc" else None
@@ -117,6 +119,7 @@ def test_a_demonstration_has_the_costs_of_compare(policy, joined):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*is set to None")
 def test_a_minari_dataset_replays(tmp_path, monkeypatch):
     minari = pytest.importorskip("minari")

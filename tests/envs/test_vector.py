@@ -36,6 +36,7 @@ def both(env_id, mode, **arguments):
     return native, gymnasium.make_vec(env_id, 3, "sync", {"autoreset_mode": mode}, **arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", list(AutoresetMode))
 def test_gives_the_numbers_of_single_environments(env_id, short, mode):
     envs = both(env_id, mode, scenario=short, shocks=["none", "surge=1.4+drought=0.5"])
@@ -51,6 +52,7 @@ def test_gives_the_numbers_of_single_environments(env_id, short, mode):
             assert_same(*(env.reset(options={"reset_mask": mask}) for env in envs))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [INTRADAY, "dcenv/Intraday-v1"])
 def test_any_number_of_threads_gives_the_same_numbers(name, short):
     envs = [gymnasium.make_vec(name, 65, scenario=short, threads=threads) for threads in (1, 2, 7, 100)]

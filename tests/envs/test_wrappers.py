@@ -144,6 +144,7 @@ def costs(scenario, agent, env):
     return dcenv.compare(scenario, [dcenv.as_policy(agent, env)], **RUN).days["total_cost"].tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env_id", "name"),
     [*((INTRADAY, name) for name in STACKS), (DAY_AHEAD, "rescale, cube"), (DAY_AHEAD, "normalize, stack")],
@@ -179,6 +180,7 @@ def test_the_users_environment_is_left_as_it_was(short, tmp_path):
     assert normalized.update_running_mean and len((tmp_path / "log.csv").read_text().split()) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env_id", "mode"), [(INTRADAY, None), (INTRADAY, "sync"), (INTRADAY, "async"), (DAY_AHEAD, None)]
 )
@@ -219,6 +221,7 @@ def test_a_wrapper_that_cannot_be_applied_is_named(layer, message, short):
         dcenv.as_policy(lambda _: np.zeros(11), env)
 
 
+@pytest.mark.slow
 def test_an_agent_from_a_file_meets_each_shock_with_fresh_wrappers_in_other_processes(play, tmp_path):
     shocks, path = ["surge=1.5", "outage@sites=west@hours=10-14"], tmp_path / "mine.py"
     path.write_text(

@@ -52,6 +52,7 @@ def policy_print(folder):
     return fingerprint(dcenv.make_policy(f"{folder / 'mine.py'}:Mine"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("top", "inside", "edited"),
     [

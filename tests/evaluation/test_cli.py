@@ -76,6 +76,7 @@ def test_sweep_and_stress_add_their_columns(run):
     assert list(pd.read_csv("results/summary.csv")["shock"]) == ["surge=1.50", "drought=.5"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
@@ -110,6 +111,7 @@ sys.exit(str(heavy) if heavy else 0)
     assert (done.returncode, done.stderr) == (0, "")
 
 
+@pytest.mark.slow
 def test_a_users_own_policies_module_is_pointed_out(tmp_path):
     (tmp_path / "policies.py").touch()
     command = [sys.executable, "-m", "dcenv", "compare", "tiny", "--policy", "oracle"]
@@ -118,6 +120,7 @@ def test_a_users_own_policies_module_is_pointed_out(tmp_path):
     assert "policies.py hides" in done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
 def test_no_command_needs_a_unicode_output(run, monkeypatch, encoding):
     def printed(line, status):
@@ -156,6 +159,7 @@ class Solving(dcenv.Policy):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize(("timeout", "status"), [(60, 130), (0.3, 1)])
 def test_leaving_in_the_middle_of_a_solve_does_not_abort(tmp_path, timeout, status):

@@ -13,6 +13,8 @@ from simple_policies import numbers, steady
 
 import dcenv
 
+pytestmark = pytest.mark.slow
+
 distributed = pytest.importorskip("distributed")
 
 IMPORTING = """

@@ -57,6 +57,7 @@ def test_a_briefing_has_no_path_to_the_day():
     assert briefing.price.base is None
 
 
+@pytest.mark.slow
 def test_numbers_depend_on_neither_jobs_nor_company():
     policies = [Careless(), Follower(), Mean()]
     together = numbers(dcenv.compare(steady(30), policies, seed=3))
@@ -75,6 +76,7 @@ def test_a_policy_that_observes_meets_its_days_in_order():
     assert list(days["planned_cost"]) == pytest.approx((np.ceil(rates / 8) + 0.2 * rates) * 2.4)
 
 
+@pytest.mark.slow
 def test_a_sweep_fits_once_a_seed_and_matches_separate_runs(tmp_path):
     vary = {"epsilon": [0.05, 0.5], "carbon_price": [0, 1], "seed": [0, 1]}
     swept = dcenv.sweep(steady(carbon=0.3), Mean(log=str(tmp_path / "log")), vary)

@@ -97,6 +97,7 @@ def test_a_day_ahead_rate_raised_within_capacity_needs_power():
     assert rates == [[0, 1], [1, 0]]
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from([DayAhead, Replanning]),
     st.lists(st.floats(-3, 3), min_size=4, max_size=4),
@@ -130,6 +131,7 @@ def test_no_edit_that_leaves_cost_and_service_alone_improves_the_score(kind, pow
 CALM = cases.scenario(SITES, [cases.training_class()], [cases.service()], days=40, training=30, inference=20)
 
 
+@pytest.mark.slow
 def test_power_decides_the_verdict_only_where_it_is_bought():
     rows = summary(CALM, bought=DayAhead(), declared=Replanning())
     assert list(rows["violation_power"]) == [1, 1]
@@ -144,6 +146,7 @@ def test_power_that_is_not_judged_is_no_breaking_point():
     assert (points["breaking_point"]["surge"], points["constraint"]["surge"]) == (2, "violation_inference")
 
 
+@pytest.mark.slow
 def test_a_zero_commitment_wins_nothing():
     def buy_enough(plan):
         plan.grid_kw += 2
@@ -157,6 +160,7 @@ def test_a_zero_commitment_wins_nothing():
     assert re.search("100%<small>not judged", page)
 
 
+@pytest.mark.slow
 def test_one_bad_slot_is_found_behind_a_kept_average():
     wind = np.full((200, 2, 24), 2.0)
     wind[np.random.default_rng(1).permutation(200)[:60], 1, 5] = 0

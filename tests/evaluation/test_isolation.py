@@ -13,6 +13,8 @@ from simple_policies import Fixed, numbers, steady
 import dcenv
 from dcenv.model.options import SWEEP_AXES
 
+pytestmark = pytest.mark.slow
+
 
 def spoil(value):
     """Zero every array and number that can be reached from a value, frozen or not."""

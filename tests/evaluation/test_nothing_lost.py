@@ -11,6 +11,8 @@ from simple_policies import Faulty, Fixed, Follower, numbers, steady
 import dcenv
 from dcenv.tables.writing import claimed, staged
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("how", "cause"),

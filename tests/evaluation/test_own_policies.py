@@ -54,6 +54,7 @@ def test_a_setting_that_nothing_takes_is_refused():
         dcenv.plan(steady(), Informal, "2024-01-05", settings={"Informal": {"rat": 1}})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("how", "cause"), [("raise", "ZeroDivisionError"), ("sleep", "gave no answer")])
 def test_plan_names_a_policy_that_fails(tmp_path, how, cause):
     with pytest.raises(dcenv.PolicyError, match=f"Faulty failed on 2024-01-08: {cause}"):
@@ -67,6 +68,7 @@ def test_a_policy_file_that_exits_as_it_loads_is_named(tmp_path):
         dcenv.compare(steady(), f"{file}:Mine")
 
 
+@pytest.mark.slow
 def test_a_file_that_hides_the_package_which_it_imports_is_told_so(tmp_path):
     (tmp_path / "policies.py").write_text("from policies.scheduling import schedule")
     code = "import dcenv; dcenv.make_policy('policies.py:Mine')"
@@ -74,6 +76,7 @@ def test_a_file_that_hides_the_package_which_it_imports_is_told_so(tmp_path):
     assert "policies.py hides" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_policy_that_a_worker_cannot_import_is_named(monkeypatch):
     module = types.ModuleType("only_in_this_process")
     module.Lost = type("Lost", (Fixed,), {"__module__": module.__name__})
@@ -82,6 +85,7 @@ def test_a_policy_that_a_worker_cannot_import_is_named(monkeypatch):
         dcenv.compare(steady(), [module.Lost()], jobs=2)
 
 
+@pytest.mark.slow
 def test_only_a_setup_error_ends_the_run():
     class Raising(Fixed):
         def __init__(self, kind):
@@ -96,6 +100,7 @@ def test_only_a_setup_error_ends_the_run():
         dcenv.compare(steady(), [Raising(dcenv.SetupError), Fixed()], engine="analytic")
 
 
+@pytest.mark.slow
 def test_a_worker_is_ended_though_its_policy_holds_the_interpreter():
     class Stuck(dcenv.Policy):
         def plan(self, briefing):

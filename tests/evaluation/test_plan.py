@@ -27,6 +27,7 @@ def altered_from(scenario, index):
     return replace(scenario, traces=replace(scenario.traces, **changed))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", LEARNERS)
 def test_no_policy_peeks_and_each_survives_saving(tmp_path, policy):
     tiny = dcenv.load_scenario("tiny")
@@ -44,6 +45,7 @@ def test_the_peeking_test_would_catch_hindsight():
     assert not real["energy"].equals(other["energy"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["<script>", "=1+1", "../x", "'quoted", "NA", "007", "Zürich, Nord"])
 def test_a_plan_replays_to_the_numbers_of_compare_whatever_a_site_is_called(tmp_path, name):
     scenario = cases.scenario([cases.site(name)], services=[cases.service()], days=5, inference=30)

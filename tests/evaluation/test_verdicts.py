@@ -40,6 +40,7 @@ def test_weaker_evidence_counts_only_if_it_is_spread_over_the_test():
     assert [rate_verdict(days, 0.1) for days in (spread, block(20, 100))] == ["broke", "borderline"]
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     st.integers(1, 90), st.sampled_from([1, 2, 12]), st.sampled_from([0.05, 0.1, 0.3]), st.integers(0, 999)

@@ -68,6 +68,7 @@ def random_fleet(seed):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_nothing_is_late_or_violated_and_hindsight_is_the_floor(seed):
     scenario = random_fleet(seed)

@@ -14,6 +14,8 @@ import dcenv
 from dcenv.evaluation.state_file import read_state
 from dcenv.report.page import render
 
+pytestmark = pytest.mark.slow
+
 
 def an_evening_earlier(scenario):
     """The same days, each begun two hours sooner, and so dated a day earlier."""

@@ -71,6 +71,7 @@ def test_a_site_without_a_series_keeps_its_own_figure(folder):
     assert day.realtime_price[1, 0] == 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", ["forecast", "ulro-adaptive", "mpc"])
 def test_tomorrow_is_planned_at_noon_with_nothing_later_in_the_traces(folder, policy):
     settings = {policy: {"steps": 20}} if policy == "forecast" else None
@@ -125,6 +126,7 @@ def test_the_curves_give_their_published_points():
     assert cooling.water("air", np.array(20), np.array(50)) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["csv", "fahrenheit", "json"])
 def test_cooling_is_imported_from_the_weather_and_called_modelled(folder, form):
     path, times = folder(), [time[:-1] for time in TIMES]

@@ -83,6 +83,7 @@ def without_start_prices(scenario):
     return replace(scenario, spec=Spec.model_validate(keys))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("speculate", "by_month"), [(False, False), (True, False), (False, True)])
 def test_oracle_is_within_two_percent_of_one_program_for_the_run(operator, monkeypatch, speculate, by_month):
     if by_month:
@@ -161,6 +162,7 @@ def test_oracle_holds_work_for_a_week_and_spreads_it_under_a_demand_charge():
     assert bill(31) == approx(2400 * (6 * 0.2 + 0.1) / 7 + 8 * 2400 / 168)  # evenly over 168 hours
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*dcenv.list_policies()["policy"]])
 def test_every_policy_runs_the_operators_world_and_the_run_balances(operator, quick, name):
     days = dcenv.compare(
@@ -179,6 +181,7 @@ def test_every_policy_runs_the_operators_world_and_the_run_balances(operator, qu
     assert days["power_judged"].all() == (name not in ("mpc", "ulro-adaptive", "headroom", "autoscale"))
 
 
+@pytest.mark.slow
 def test_buying_what_is_expected_changes_only_the_settlement(quick):
     policies = {commit: quick("ulro-box", commit=commit) for commit in ("worst", "expected")}
     worst, expected = dcenv.compare("tiny", policies, test_days=10, engine="analytic").summary.to_dict(

@@ -27,6 +27,7 @@ def tables(days):
     return days.drop(columns="plan_seconds")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "lead_hours"),
     [
@@ -57,6 +58,7 @@ def test_nothing_after_the_moment_of_planning_reaches_a_plan(operator, quick, mo
     assert not np.array_equal(plans_with_another_future(60)[61].grid_kw, usual[61].grid_kw)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lead_hours", [0, 12, 30])
 @pytest.mark.parametrize("name", ["ulro-adaptive", "mpc", "autoscale"])
 def test_a_short_history_gives_a_commitment_near_the_draw(operator, name, lead_hours):
@@ -64,6 +66,7 @@ def test_a_short_history_gives_a_commitment_near_the_draw(operator, name, lead_h
     assert days["imbalance_kwh"].sum() < 0.25 * days["grid_kwh"].sum()
 
 
+@pytest.mark.slow
 def test_a_policy_observes_a_day_only_once_it_has_ended(operator):
     class Watcher(dcenv.Policy):
         observed = 0
@@ -79,6 +82,7 @@ def test_a_policy_observes_a_day_only_once_it_has_ended(operator):
         assert days["observed"].tolist() == counts
 
 
+@pytest.mark.slow
 def test_a_resumed_run_takes_up_its_state_and_workers_change_nothing(operator, quick, tmp_path, monkeypatch):
     def run(**options):
         shocks = ["none", "surge=3@hours=20-24"]
@@ -124,6 +128,7 @@ def test_the_v0_environments_name_what_they_cannot_express(operator, name):
         dcenv.compare(operator, [dcenv.as_policy(lambda observation: 0, name)], test_days=1)
 
 
+@pytest.mark.slow
 def test_plans_made_day_by_day_from_state_files_replay_as_one_run(operator, quick, tmp_path):
     state, parts = None, []
     for day in ("2022-02-27", "2022-02-28", "2022-03-01"):

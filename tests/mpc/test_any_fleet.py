@@ -53,6 +53,7 @@ def drawn_scenario(rng):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(st.integers(0, 2**32), st.sampled_from(SHOCKS))
 def test_no_decision_is_refused_and_all_work_is_sent_to_a_site(seed, shock):

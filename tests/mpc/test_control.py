@@ -115,6 +115,7 @@ def test_a_restored_policy_and_a_day_run_again_decide_alike():
         np.testing.assert_equal(list(map(vars, first)), list(map(vars, run(world, policy=other)[1])))
 
 
+@pytest.mark.slow
 def test_its_numbers_do_not_depend_on_jobs():
     world = two_sites(slot_minutes=360)
     one, two = (
@@ -167,6 +168,7 @@ def test_a_battery_that_did_not_respond_is_not_counted_on():
     assert outcome.metrics["violation_power"] <= 2 / 16  # the first try at each site
 
 
+@pytest.mark.slow
 def test_every_standard_shock_is_met_within_the_hard_limits():
     world = two_sites(slot_minutes=240)
     policy = fitted(world)
@@ -197,6 +199,7 @@ ROUGH = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ROUGH)
 def test_rough_days_are_run_and_the_work_gets_done(name):
     metrics = run(two_sites(**ROUGH[name]))[0].metrics

@@ -45,6 +45,7 @@ def one_ahead(world, first, epsilon):
     return observed, *made
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("epsilon", "growth"), [(0.1, 1), (0.3, 1), (0.1, 2)])
 def test_bounds_break_at_the_rate_asked_for_even_under_drift(epsilon, growth):
     observed, _, bound = one_ahead(wandering(400, growth), 200, epsilon)
@@ -52,6 +53,7 @@ def test_bounds_break_at_the_rate_asked_for_even_under_drift(epsilon, growth):
     assert (observed < bound)[:, 0].mean() == pytest.approx(epsilon, abs=0.025)
 
 
+@pytest.mark.slow
 def test_forecasts_and_margins_are_near_the_best_there_are():
     observed, expected, bound = one_ahead(wandering(360), 300, 0.1)
     assert np.log(observed / expected).std() == pytest.approx(NOISE, rel=0.1)  # 2.3 times that from afar

@@ -41,6 +41,7 @@ def normal(samples, seed=0, slots=4):
     return np.random.default_rng(seed).normal(0, 10, (samples, slots))
 
 
+@pytest.mark.slow
 def test_drcc_sits_on_the_atom_of_the_two_point_distribution_that_meets_cantellis_bound():
     # One day in ten is 27 below the forecast and the rest are 3 above: mean 0, deviation 9, factor 3.
     policy, briefing = with_residuals(Drcc(), np.tile([[-27.0]] + [[3.0]] * 9, 4), 0.1)

@@ -19,6 +19,8 @@ from policies.redro import Redro
 from policies.ulro import UlroBox, UlroEllipsoid
 from policies.uncertainty.sets import Box
 
+pytestmark = pytest.mark.slow
+
 PAST, FUTURE, SERIES = 500, 250, 8
 
 

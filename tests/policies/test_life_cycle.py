@@ -125,6 +125,7 @@ def test_a_restored_and_recalibrated_policy_is_the_fitted_one(kind):
         restored.plan(noisy(forecasts={}).briefing(60))
 
 
+@pytest.mark.slow
 def test_a_worker_plans_without_torch():
     world = noisy()
     work = cloudpickle.dumps((ready(UlroBox(steps=40), world), world.briefing(60)))

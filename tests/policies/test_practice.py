@@ -55,6 +55,7 @@ def test_headroom_adds_its_share_and_leaves_load_where_it_is():
     assert outcome.metrics["imbalance_kwh"] == approx(0, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("price", "shares"), [(0.0, [0.0]), (1.0, [0.3, 0.45, 0.6])])
 def test_headroom_is_as_large_as_the_price_of_a_shortfall_makes_worthwhile(price, shares):
     rates = np.random.default_rng(0).uniform(560, 1040, (60, 1, 4))  # up to 30% above their mean

@@ -4,7 +4,11 @@ import sys
 import zipfile
 from pathlib import Path
 
+import pytest
+
 import dcenv
+
+pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).resolve().parents[2]
 

@@ -8,6 +8,8 @@ from simple_policies import Fixed
 import dcenv
 from dcenv.report.page import render
 
+pytestmark = pytest.mark.slow
+
 OFFLINE = [
     *("--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
     *("--disable-background-networking", "--disable-component-update"),

@@ -18,6 +18,7 @@ def coverage(interval, series, truth):
     return np.mean((low <= truth) & (truth <= high))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("days", "correlation", "least"),
     [(30, 0, 0.93), (30, 0.5, 0.93), (30, 0.8, 0.89), (182, 0, 0.93), (182, 0.5, 0.93), (182, 0.8, 0.92)],
@@ -38,6 +39,7 @@ def test_the_width_is_that_of_the_true_long_run_variance():
     assert np.mean(widths) == pytest.approx(2 * 1.96 * np.sqrt((1 + 0.6) / (1 - 0.6) / 1800), rel=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pools", [1, 18])
 @pytest.mark.parametrize(("days", "correlation", "least"), [(30, 0.5, 0.94), (182, 0, 0.94), (182, 0.8, 0.9)])
 def test_a_rate_is_covered(days, correlation, least, pools):

@@ -161,6 +161,7 @@ def test_a_sweep_of_two_settings_with_a_gap_and_an_empty_value(page_of, days_of)
     assert "Here samples = default." in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("policies", "count", "sites", "slot_minutes"), [(1, 1, 1, 1440), (2, 2, 100, 5), (12, 1800, 3, 15)]
 )
@@ -177,6 +178,7 @@ def test_any_size_of_run_gives_a_small_page(results_of, days_of, policies, count
     assert ("95 other sites" in page) == (sites == 100)
 
 
+@pytest.mark.slow
 def test_the_page_neither_reads_nor_changes_matplotlibs_settings(results_of, days_of):
     results = results_of(days_of(count=3))
     first = render(results)

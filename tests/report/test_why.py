@@ -108,6 +108,7 @@ def test_the_worst_day_has_the_highest_penalty_or_else_cost(known):
     assert "No day had a penalty." in page
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("joined", [False, True])
 def test_workers_and_resuming_change_neither_the_worst_day_nor_the_tables(tmp_path, monkeypatch, joined):
     def run(**options):
@@ -139,6 +140,7 @@ def test_workers_and_resuming_change_neither_the_worst_day_nor_the_tables(tmp_pa
     assert stored_kwh(whole.fleet, resumed.closeups["fixed"])[0] == approx(start_kwh)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("currency", ["EUR", ""])
 def test_no_page_says_currency(currency):
     scenario, options = peaky(currency=currency), {"engine": "analytic", "test_days": 2}

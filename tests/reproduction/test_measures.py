@@ -40,6 +40,7 @@ def test_arrivals_and_shares():
     assert list(shares["share_of_group"]) == [1 / 4, 3 / 4, 1]
 
 
+@pytest.mark.slow
 def test_test_every_drops_test_days_and_changes_nothing_else():
     every, some = (
         dcenv.compare(steady(20), Mean, engine="analytic", test_every=k).days.drop(columns="plan_seconds")

@@ -13,6 +13,8 @@ from dcenv.evaluation import tasks
 from dcenv.reproduction import design, reproduce
 from dcenv.reproduction.running import FILES
 
+pytestmark = pytest.mark.slow
+
 BRIEF = {method: {"steps": 3} for method in design.METHODS}
 FAST = {"settings": BRIEF, "jobs": 1, "test_days": 2, "engine": "analytic", "samples": 20}
 UNTIMED = "arrivals,reliability,carbon,latency"

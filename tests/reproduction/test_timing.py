@@ -30,6 +30,7 @@ def timed(tmp_path):
     return lambda: timing.Timing(base, enter(Slowing), effort, Journal(tmp_path)).run({})
 
 
+@pytest.mark.slow
 def test_a_plan_that_overruns_is_stopped_and_not_tried_again(timed, tmp_path):
     first = timed()
     assert list(first["status"]) == ["finished", "time limit", "not attempted"]

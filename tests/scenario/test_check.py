@@ -51,6 +51,7 @@ def test_warnings_alone_exit_with_zero(folder, traces, command):
     assert status == 0 and "Errors: 0. Warnings: 1." in output
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["<script>alert(1)</script>", "=1+1", "../x", "a:b", "NA"])
 def test_an_odd_name_stays_text(folder, traces, command, name):
     path = folder(None, ('name = "a"', f'name = "{name}"'))

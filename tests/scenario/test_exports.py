@@ -335,6 +335,7 @@ UNITS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("series", "value"), UNITS)
 def test_spellings_of_a_unit(imported, series, value):
     def read(header):

@@ -137,6 +137,7 @@ def closed_address():
         yield f"http://127.0.0.1:{unanswered.getsockname()[1]}"
 
 
+@pytest.mark.slow
 def test_prices_are_in_utc_and_dollars_and_filled_from_nothing_later(fetched):
     assert fetched.index.equals(HOURS[24:])
     hour = clock(fetched.index)
@@ -166,6 +167,7 @@ def test_forecasts_lie_on_the_hours_that_they_describe(fetched):
         np.testing.assert_allclose(irradiance, SUN[fetched.index.hour] * (hour // 24))
 
 
+@pytest.mark.slow
 def test_fetch_downloads_once_and_says_what_it_made_up(command, address, closed_address, fetched, caplog):
     status, output = command("fetch", "three-regions", "--base-url", address, "--cache", "cache")
     assert status == 0 and "synthetic" in output
@@ -223,6 +225,7 @@ def test_a_failed_handshake_is_not_called_offline(command, address):
     assert status == 2 and "no secure connection" in output
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("module", "writer", "flag"),
     [(pooch.downloaders, "open", "--cache"), (three_regions, "write_traces", "--out")],

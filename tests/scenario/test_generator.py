@@ -15,6 +15,7 @@ def paper():
     return load_scenario("paper")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", builtin_scenarios())
 def test_a_builtin_is_sound_synthetic_and_repeatable(name):
     assert check(name, epsilon=0.05).empty

@@ -186,6 +186,7 @@ def test_ways_to_write_times(imported, lines, options):
     assert_series(imported("csv", "renewable:a", lines, **options), "2024-01-31", [1, 2])
 
 
+@pytest.mark.slow
 @given(st.sampled_from([5, 20, 45, 60, 180]), st.sampled_from([15, 60, 90]), st.integers(0, 999))
 def test_resampling_conserves_work(tmp_path_factory, step, slot, seed):
     spec = init(tmp_path_factory.mktemp("fleet"))

@@ -376,6 +376,7 @@ UNITS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "value", "headers"), [(kind, *row) for kind, rows in UNITS.items() for row in rows.items()]
 )

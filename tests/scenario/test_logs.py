@@ -318,6 +318,7 @@ def test_rows_that_where_leaves_out_are_counted(imported):
     assert "left out 2 other rows" in imported("llm-requests", "inference:chat", log, where="model=a")[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["data_thetagpu.csv", "philly_df_schedule.csv"])
 def test_real_job_logs_agree_with_pandas(shared, folder, name):
     (path,) = (shared / "data/raw/DIR-LAB/lumos").glob(f"*/lumos-site/data/{name}")

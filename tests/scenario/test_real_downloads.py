@@ -13,6 +13,7 @@ GERMAN_CARBON = f"{SUSTAIN}/carbon_intensity/DE-LU/2021/DE-LU_2021_hourly.csv"
 ZONES = {"california": "America/Los_Angeles", "netherlands": "Europe/Amsterdam", "germany": "Europe/Berlin"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "path", "series", "options", "values"),
     [
@@ -85,6 +86,7 @@ def energy(three_regions):
     return pd.read_csv(three_regions / "traces.csv", index_col="time", parse_dates=True)
 
 
+@pytest.mark.slow
 def test_check_doubts_nothing_in_three_regions(three_regions):
     (message,) = check(three_regions)["message"]
     assert message.endswith("these are synthetic.")

@@ -86,6 +86,7 @@ def test_a_recipe_of_ones_own_builds_a_scenario(recipe, command):
     assert command("fetch", "mine.toml", "--list")[1].count("/o/r/c/") == 2
 
 
+@pytest.mark.slow
 def test_a_file_pinned_by_content_may_be_saved_another_way_but_not_changed(recipe, address):
     demand, served = Path("raw/o/r/c/demand/2024.csv"), {"base_url": address, "cache": "cache"}
     fetch(recipe(), "first", folder="raw")
@@ -143,12 +144,14 @@ def measured(shared, tmp_path_factory):
     return {name: (out, fetch(name, out, folder=shared / "data" / "raw")) for name, out in folders.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "days"), [("four-grids", 207), ("burstgpt", 61)])
 def test_the_measured_scenarios_are_whole_and_not_synthetic(measured, name, days):
     out, series = measured[name]
     assert (series.count() == days * 24).all() and not load_scenario(out).synthetic and check(out).empty
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("site", "zone"),
     [

@@ -37,6 +37,7 @@ def doubts(folder):
     return messages
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("actual", [SUN, WIND], ids=["sun", "wind"])
 @pytest.mark.parametrize(
     ("early", "advice"), [(24, "24 hours later"), (-24, "24 hours earlier"), (6, "6 hours later")]
@@ -52,6 +53,7 @@ def test_a_forecast_that_falls_as_its_series_rises_is_checked_too(doubts):
     assert "8 hours earlier" in message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "values", "wrong"),
     [
@@ -106,12 +108,14 @@ HONEST = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("days", [15, 112])
 @pytest.mark.parametrize("case", HONEST)
 def test_honest_patterns_raise_no_doubt(doubts, case, days):
     assert doubts(HONEST[case], slice(24 * days)) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["tiny", "paper", "drift"])
 def test_the_built_in_scenarios_raise_no_doubt(name):
     assert not check(name)["message"].str.contains("fits|jumps|dearest").any()

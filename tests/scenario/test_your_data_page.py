@@ -47,6 +47,7 @@ def downloads(tmp_path, monkeypatch):
     pd.DataFrame({"Time": local, "Yield": sun[:-24] / 20}).to_excel("roof.xlsx", index=False)
 
 
+@pytest.mark.slow
 def test_from_downloads_to_tomorrows_plan(downloads, command):
     for line in blocks("sh").splitlines():
         status, output = command(*shlex.split(line)[1:])

@@ -12,6 +12,8 @@ from dcenv.scenario.generator import scaled
 from policies.oracle import Oracle
 from policies.scheduling import schedule
 
+pytestmark = pytest.mark.slow
+
 SHAPES = ("box", "ellipsoid", "samples", "ball")
 SERIES = ("price", "carbon", "renewable_kw", "training", "inference")
 

@@ -101,6 +101,7 @@ def solved(case, sets, **settings):
     return plan.notes | {"cost": (case.day(0).price * plan.grid_kw).sum() * case.fleet.slot_hours}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::UserWarning")
 @pytest.mark.parametrize(
     ("shape", "radius"), [("box", 0), ("ellipsoid", 0), ("samples", 0), ("ball", 0), ("ball", 0.02)]
@@ -113,6 +114,7 @@ def test_the_bound_is_the_optimum_of_the_equations_as_written(shape, radius):
     assert found["gap"] < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore::UserWarning")
 @pytest.mark.parametrize("shape", ["box", "samples"])
 def test_an_exact_plan_is_the_whole_number_optimum(shape):
@@ -164,6 +166,7 @@ def test_exact_cones_ask_for_gurobi():
         solved(*small_day("ellipsoid"), exact=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["box", "ellipsoid", "samples", "ball"])
 def test_gurobi_agrees_with_the_open_solvers(shape):
     pytest.importorskip("gurobipy")
@@ -223,6 +226,7 @@ def test_without_gurobipy_the_way_out_is_named(monkeypatch):
         solved(*small_day("box"), solver="gurobi")
 
 
+@pytest.mark.slow
 def test_importing_the_program_loads_no_solver():
     loaded = "{'highspy', 'clarabel', 'gurobipy', 'numba', 'torch'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", f"import sys, policies.oracle; assert not {loaded}"], check=True)

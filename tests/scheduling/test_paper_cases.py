@@ -269,6 +269,7 @@ def test_a_full_cheap_site_is_no_shortfall_while_a_dear_one_has_room(seed):
     assert cost(case, plan) == pytest.approx(24 * (1000 * 0.1 + 500 * 0.2), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_an_exact_plan_under_negative_prices_is_the_optimum_of_a_plain_program(seed):
     rng, slots = np.random.default_rng(seed), 24

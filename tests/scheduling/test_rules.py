@@ -93,6 +93,7 @@ def test_no_power_is_bought_only_to_be_curtailed(exact):
         planned(scenario([site(base_it_kw=30)], renewable_kw=[0, 200, 200, 200]), exact, rules=ramp(10))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["box", "ellipsoid", "samples", "ball"])
 def test_on_any_fleet_a_plan_keeps_the_rules_or_is_refused(shape):
     kept = 0

@@ -14,6 +14,8 @@ from policies.scheduling import Start, planner, schedule
 from policies.scheduling.blocks import inference
 from policies.uncertainty.sets import Box, Ellipsoid, RoughEllipsoid
 
+pytestmark = pytest.mark.slow
+
 
 def oracle_plan(case):
     briefing, day = case.briefing(0), case.day(0)

@@ -46,6 +46,7 @@ def test_steady_loads_give_back_the_server():
     assert "left out 1 row" in fit.warnings[0]
 
 
+@pytest.mark.slow
 def test_requests_without_times_are_served_and_then_predicted():
     measured = run(4, 500, 100)
     hidden = measured.assign(ttft_s=measured.ttft_s[:200], response_s=measured.response_s[:200])
@@ -62,6 +63,7 @@ def flood_s(fit):
     return fit.serve(run(1e6, 900, 100)).response_s.max()
 
 
+@pytest.mark.slow
 def test_a_burst_that_fills_the_batch_gives_back_the_top_rate():
     fit = dcenv.fit_serving(run(12, 500, 100, 150), **LIMITS)
     assert flood_s(fit) == pytest.approx(flood_s(TRUTH), rel=0.05)
@@ -79,6 +81,7 @@ def test_short_runs_of_vllm_bench_serve_are_not_taken_for_steady_ones(tmp_path):
     assert flood_s(dcenv.fit_serving(path, **LIMITS)) == pytest.approx(flood_s(TRUTH), rel=0.05)
 
 
+@pytest.mark.slow
 def test_what_is_held_out_is_not_seen():
     measured = run(1, 500, 100, 100)
     slower = measured.assign(response_s=measured.response_s * np.repeat([1, 2], 50))
@@ -116,6 +119,7 @@ def benchmarked(server, clients, prompt, count):
     return result | {"mean_ttft_ms": 1000 * served.ttft_s.mean(), "mean_tpot_ms": 1000 * served.tbt_s.mean()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("limits", "clients", "taken"),
     [
@@ -145,6 +149,7 @@ def test_a_closed_loop_that_the_fit_outruns_is_warned_of(tmp_path):
     assert any("faster than the server was" in text for text in dcenv.fit_serving(path, **LIMITS).warnings)
 
 
+@pytest.mark.slow
 def test_a_measured_poisson_sweep(shared):
     script = runpy.run_path(str(ROOT / "examples/serving_validation.py"))
     errors = script["poisson"](folder := shared / "data/raw/kubernetes-sigs/inference-perf")
@@ -154,6 +159,7 @@ def test_a_measured_poisson_sweep(shared):
     assert flood(fit.profile, TokenLengths(input=204, output=62)).rate == pytest.approx(102, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not DATA.is_dir(), reason="the measurements of vLLM belong to others, and are not here")
 def test_held_out_measurements_of_vllm():
     script = runpy.run_path(str(ROOT / "examples/serving_validation.py"))

@@ -66,6 +66,7 @@ def test_capacity_is_that_of_an_md1_queue_and_errs_low():
     assert capacity(tbt_s=0.009) == capacity(ttft_s=0.009) == capacity(response_s=0.1) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "limits"),
     [

@@ -13,6 +13,8 @@ from dcenv.cli import app
 from dcenv.importing.services import LengthSample
 from dcenv.model.spec import ServingProfile
 
+pytestmark = pytest.mark.slow
+
 LLAMA = Path(__file__).resolve().parents[2] / "scenarios/llama.toml"
 LIMITS = {"max_batch": 16, "max_batch_tokens": 512, "kv_tokens": 20_000}
 TIMES = {"step_s": 0.02, "token_s": 1e-4, "context_s": 1e-6, "first_token_s": 0.03}

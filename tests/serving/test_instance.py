@@ -64,6 +64,7 @@ def random_case(seed):
     return of, random.choice([math.inf, 1.5]), np.cumsum(gaps), random.integers(1, 45, (150, 2)).astype(float)
 
 
+@pytest.mark.slow
 def test_the_kernel_agrees_with_plain_simpy_request_by_request():
     evictions = dropped = 0
     for seed in range(120):
@@ -100,6 +101,7 @@ def test_a_client_sends_its_next_request_when_it_has_heard_of_the_last():
     assert_allclose([served.arrival_s, served.response_s], [[0, 0, 3.5, 9], [3.5] * 4])
 
 
+@pytest.mark.slow
 def test_a_closed_loop_is_served_as_its_arrivals_would_be_and_keeps_to_its_clients():
     for seed in range(60):
         of, _, due_s, lengths = random_case(seed)

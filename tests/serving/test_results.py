@@ -47,6 +47,7 @@ def means(load):
     return load.rate, load.input_tokens, load.output_tokens, load.ttft_s, load.tbt_s
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "rate"),
     [("vllm-control.json", 22.4), ("guidellm-control.json", 23.0), ("guidellm-default-cap.json", 21.7)],
@@ -55,6 +56,7 @@ def test_poisson_runs_keep_their_top_rate(name, rate):
     assert top_rate(name) == pytest.approx(rate, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "within"),
     [
@@ -131,6 +133,7 @@ def test_a_few_failures_do_not_drop_a_run():
     assert "1 of its 1,000 requests failed" in measured.notes[0]
 
 
+@pytest.mark.slow
 def test_runs_of_two_models_are_refused_until_one_is_picked(tmp_path):
     with pytest.raises(dcenv.InputError, match=r"made-up/model-a.*made-up/model-b.*--where model="):
         fitted(name := "vllm-two-models.json")
@@ -324,6 +327,7 @@ def leaves(value):
             yield from leaves(one)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(path.name for path in RESULTS.iterdir()))
 @given(st.data())
 def test_any_value_in_any_place_is_read_or_refused(tmp_path_factory, name, data):

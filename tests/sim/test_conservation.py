@@ -4,6 +4,7 @@ import math
 
 import cases
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numba import njit
@@ -144,6 +145,7 @@ def test_plan_files_lose_no_bit(tmp_path_factory, seed):
         assert np.array_equal(getattr(read, name), getattr(plan, name)), name
 
 
+@pytest.mark.slow
 def test_a_compiled_loop_settles_a_batch_of_days(run):
     @njit
     def step(hardware, slot, conditions, training, inference, decision, states, costs):

@@ -6,6 +6,8 @@ import sys
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 FILES = {
     "laws.py": '''"""Laws."""
 from typing import NamedTuple

@@ -31,6 +31,7 @@ def pool(run, make_plan):
     return metrics
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("engine", "load", "instances", "error"),
     [
@@ -57,6 +58,7 @@ def test_a_binding_plan_misses_as_its_slo_says(pool, engine):
     assert binding["excess_requests"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("engine", "instances", "error"), [("events", 50, 0.02), ("reference", 1, 0.12)])
 @pytest.mark.parametrize(("shock", "scv"), [("deterministic", 0), ("0.5", 0.5), ("4", 4)])
 def test_other_service_times_match_pollaczek_khinchine(pool, engine, instances, error, shock, scv):
@@ -64,6 +66,7 @@ def test_other_service_times_match_pollaczek_khinchine(pool, engine, instances, 
     assert wait == approx(0.4 / 0.6 * (1 + scv) / 2, rel=error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("engine", "instances", "error"), [("events", 50, 0.015), ("reference", 1, 0.08)])
 def test_bursty_arrivals_match_gm1(pool, engine, instances, error):
     # In G/M/1 the time in system is exponential with rate 1 − root, where root = E[exp(−(1 − root)·gap)].
@@ -109,6 +112,7 @@ def test_a_backlog_carries_into_the_next_slot(pool, instances):
         assert other["dropped_requests"] == approx(exact["dropped_requests"], rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_reference_engine_agrees_through_overload(pool):
     load = [1.5, 0.3, 0.1] * 8
     reference, analytic = pool(load, 1, "reference"), pool(load, 1, "analytic")

@@ -39,6 +39,7 @@ def test_an_archive_reads_as_its_table_and_messages_name_it(tmp_path, module):
         read_table(path)
 
 
+@pytest.mark.slow
 def test_an_archive_must_hold_one_table_of_a_likely_size(tmp_path):
     bomb = b"0" * 50_000_000
     (tmp_path / "t.gz").write_bytes(gzip.compress(bomb))
@@ -77,6 +78,7 @@ def repeated(text, count):
     return pa.DictionaryArray.from_arrays(np.zeros(count, np.int32), [text])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("columns", "options"),
     [
@@ -128,6 +130,7 @@ def workbook(path, cells, count, shared=""):
     return zipped(path, members)
 
 
+@pytest.mark.slow
 def test_a_workbook_costs_what_its_values_do(tmp_path):
     path, one = tmp_path / "t.xlsx", '<c r="A{0}"><v>1</v></c>'
     workbook(path, one + '<c r="XFD{0}"/>', range(2, 10_002))

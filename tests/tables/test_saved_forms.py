@@ -63,6 +63,7 @@ def assert_reads_as(path, frame, hints=None):
     np.testing.assert_array_equal(table.numbers("grid_kw"), frame["grid_kw"])
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     frame=frames(),
@@ -102,6 +103,7 @@ def test_round_trip_through_every_text_form(
     assert_reads_as(path, frame, Hints(timezone=ZONE))
 
 
+@pytest.mark.slow
 @given(frame=frames())
 def test_round_trip_through_parquet_xlsx_and_our_own_csv(tmp_path_factory, frame):
     folder = tmp_path_factory.mktemp("form")
@@ -119,6 +121,7 @@ def test_round_trip_through_parquet_xlsx_and_our_own_csv(tmp_path_factory, frame
         assert_reads_as(folder / name, frame)
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(st.data())
 def test_a_damaged_file_gives_a_table_or_a_message(tmp_path_factory, data):
