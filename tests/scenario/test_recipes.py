@@ -167,6 +167,7 @@ def test_winter_prices_peak_in_the_local_evening_and_cooling_in_the_afternoon(me
     assert peaks.filter(like=f"price:{site}").between(17, 18).all() and 13 <= peaks[f"pue:{site}"] <= 16
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("month", ["2023-01", "2023-07"])
 def test_texan_sunshine_centres_on_solar_noon(measured, month):
     sun = measured["four-grids"][1].loc[month, "renewable:texas"]
@@ -176,6 +177,7 @@ def test_texan_sunshine_centres_on_solar_noon(measured, month):
     assert not sun.between_time("03:00", "10:00").any()
 
 
+@pytest.mark.slow
 def test_burstgpt_rests_at_weekends_and_keeps_every_request(measured):
     series = measured["burstgpt"][1]
     chat = series["inference:chat"]
@@ -183,6 +185,7 @@ def test_burstgpt_rests_at_weekends_and_keeps_every_request(measured):
     assert chat.sum() + 10 * series["inference:api"].sum() == pytest.approx(1_429_737)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "file", "start", "scale"),
     [("four-grids", "data_thetagpu.csv", "2023-01-02", 80), ("burstgpt", "philly_df_*.csv", "2017-09-27", 1)],
