@@ -43,16 +43,14 @@ def _amounts(fleet: Fleet, day: date, plan: Plan, file: str) -> pd.DataFrame:
         for name, kind in DECISIONS.items()
         if kind.file == file and (values := getattr(plan, name)) is not None
     }
-    shown = np.any([values != DECISIONS[name].blank for name, values in amounts.items()], axis=0) | (
-        file == "energy"
-    )
-    if file == "inference":
+    shown = np.any([values != DECISIONS[name].blank for name, values in amounts.items()], axis=0)
+    if file == "energy":
+        shown[:] = True
+    elif file == "inference":
         shown &= fleet.config_allowed[..., None]
     slot, *place = np.nonzero(np.moveaxis(shown, -1, 0))
-    at, names = (
-        dict(zip(FILE_AXES[file], place, strict=True)),
-        {"site": fleet.sites, "class": fleet.classes, "service": fleet.services},
-    )
+    at = dict(zip(FILE_AXES[file], place, strict=True))
+    names = {"site": fleet.sites, "class": fleet.classes, "service": fleet.services}
     columns = {"time": slot_texts(fleet, day, np.arange(fleet.slots))[slot]}
     columns |= {axis: np.array(names[axis], object)[rows] for axis, rows in at.items() if axis in names}
     if "config" in at:

@@ -89,8 +89,9 @@ def plan(
         with repeatable([parsed.seed]):
             _ask(named, None, parsed.fit_timeout, partial(named.policy.calibrate, parsed.settings()))
         with repeatable([parsed.seed, briefing.day.toordinal()]):
-            run.hindsight = named.traits.hindsight
-            work = partial(make_plan, named.policy, run, np.arange(index, index + 1 if last else loaded.days))
+            its_run = replace(run, hindsight=named.traits.hindsight)
+            days = np.arange(index, index + 1 if last else loaded.days)
+            work = partial(make_plan, named.policy, its_run, its_run.briefing(), days)
             made = _ask(named, briefing.day.isoformat(), seconds_for_a_day(parsed), work)
         run.check(made)
         if start and last:
@@ -100,9 +101,10 @@ def plan(
             folder = outputs.enter_context(staged(Path(out)))
             for name, table in tables.items():
                 write_csv(table, folder / f"{name}.csv")
-            run.hindsight = False  # the next plan cannot count on what only this one saw
-            run.midnight(made)
-            if next_state and (foreseen := run.state.start()):
+            if next_state:
+                run.midnight(made)
+                foreseen = run.state.start()
+                assert foreseen
                 write_state(folder / next_state, loaded.fleet, foreseen)
     tables["energy"].attrs = figures(made) | _facts(briefing, made)
     tables["energy"].attrs |= {"policy": named.label, "scenario": loaded.title}

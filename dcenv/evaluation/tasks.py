@@ -20,6 +20,7 @@ from dcenv.evaluation.registry import Traits
 from dcenv.evaluation.summary import is_derived
 from dcenv.model.arrays import Array
 from dcenv.model.contract import (
+    Briefing,
     IntradayPolicy,
     Outcome,
     Plan,
@@ -193,9 +194,8 @@ def calibrate(
         return CalibrationRefusal(str(error).removeprefix(f"{fitted.name}: "))
 
 
-def make_plan(policy: Policy, run: Run, days: Array) -> Plan:
+def make_plan(policy: Policy, run: Run, briefing: Briefing, days: Array) -> Plan:
     """The policy's plan for the run's day. Only with hindsight is it shown that day, and all the `days`."""
-    briefing = run.briefing()
     if run.hindsight:
         day, future = run.scenario.day(run.index), run.scenario.history(days) if briefing.start else None
         plan = policy.plan_in_hindsight(replace(briefing, future=future), day)
@@ -239,8 +239,9 @@ class _PlannedDay:
             day: max((day - run.index) * fleet.slots - fleet.spec.lead_slots, 0) for day in later
         }
         """For an agent's later days, the slot of this day in which each is planned."""
+        briefing = run.briefing()
         began = time.perf_counter()
-        self.plan = make_plan(policy, run, days)
+        self.plan = make_plan(policy, run, briefing, days)
         self.plan_seconds = time.perf_counter() - began
         with _judging():
             run.check(self.plan)

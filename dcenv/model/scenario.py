@@ -117,7 +117,7 @@ class Scenario:
 
         Where days are joined and no `start` is given, the day is a run of its own.
 
-        `history_days` makes a quick one for the environments: it has only so much past, and shares the fleet.
+        With `history_days` it has only so much past, and shares the fleet, so it is not for a policy.
         """
         slots, day = self.spec.slots, self.date_of(index)
         fleet = self.fleet if history_days else self.fleet.copy()

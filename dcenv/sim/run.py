@@ -109,11 +109,11 @@ class Run:
 
     def briefing(self) -> Briefing:
         """What is known when the day is planned."""
-        return self._briefing(self._planned_for, lead=not self.hindsight)
+        return self._briefing(self._planned_for, not self.hindsight, self.history_days)
 
-    def _briefing(self, start: FleetState | None, lead: bool) -> Briefing:
+    def _briefing(self, start: FleetState | None, lead: bool, history_days: int | None) -> Briefing:
         return self.scenario.briefing(
-            self.index, self.options.settings(), start, lead, history_days=self.history_days
+            self.index, self.options.settings(), start, lead, history_days=history_days
         )
 
     def check(self, plan: Plan) -> None:
@@ -139,7 +139,9 @@ class Run:
         how: dict[str, Any] = {"engine": engine or options.engine, "seed": options.seed, "shocks": shocks}
         how["every_request"] = options.every_request and how["engine"] == options.engine
         if decide:
-            return operate(self._briefing(start, lead=False), day, plan, decide, **how)
+            # This one shares the fleet, whose tables are cached. `operate` copies it for `decide`.
+            briefing = self._briefing(start, False, self.history_days or self.scenario.days)
+            return operate(briefing, day, plan, decide, **how)
         return settle(self.scenario.fleet, day, plan, start=start, **how)
 
     def ended(self, calm: Outcome) -> list[Outcome]:

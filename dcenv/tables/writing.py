@@ -58,7 +58,7 @@ def check_writable(folder: Path, names: Iterable[str], inputs: Iterable[Path] = 
 
 
 @contextmanager
-def claimed(folder: str | Path | None, wait_s: float = 0) -> Iterator[None]:
+def claimed(folder: str | Path | None) -> Iterator[None]:
     """Keep other runs out of a folder, where the last to finish would replace what the first wrote.
 
     The system drops the lock if the process is killed. Without a folder there is nothing to claim.
@@ -71,7 +71,7 @@ def claimed(folder: str | Path | None, wait_s: float = 0) -> Iterator[None]:
     lock = FileLock(folder / ".in-use")
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire(timeout=wait_s)
+        lock.acquire(timeout=0)
     except Timeout:
         raise InputError(
             f"Another run is writing to {folder}. Wait for it to end, or choose another folder."
