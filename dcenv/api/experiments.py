@@ -1,11 +1,13 @@
 """`compare`, `stress` and `sweep`: policies on the same days, plain, shocked or under other settings."""
 
 import itertools
+import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from dcenv.evaluation.day_tables import DAY_TABLES, wanted_tables
 from dcenv.evaluation.experiment import ResultTables, run_experiment, write_run
 from dcenv.evaluation.journal import Journal
 from dcenv.evaluation.registry import NamedPolicy, Policies, PolicySettings, enter
@@ -21,6 +23,19 @@ _OF_SOME_COMMANDS = ("bill.csv", "violations.csv", "breaking_points.csv")
 _OUTPUTS = ("summary.csv", "days.csv", "paired.csv", *_OF_SOME_COMMANDS, "run.json", "report.html")
 
 
+def _file(table: str) -> str:
+    return f"{table}.csv"
+
+
+def _written_before(out: str | Path) -> list[str]:
+    """The day tables of the run that `out` holds. Any other file of such a name is the user's own."""
+    try:
+        written = json.loads((Path(out) / "run.json").read_bytes())["tables"]
+        return [_file(name) for name in DAY_TABLES if name in written]
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
+
+
 @dataclass(frozen=True, eq=False)
 class Results(ResultTables):
     """The tables of one `compare`, `replay`, `stress` or `sweep`."""
@@ -31,7 +46,8 @@ class Results(ResultTables):
 
         tables = {"summary": self.summary, "days": self.days} | self.tables
         # What another command left there would pass for this run's.
-        write_run(out, inputs, tables, self.run, render(self), stale=_OF_SOME_COMMANDS)
+        stale = *_OF_SOME_COMMANDS, *_written_before(out)
+        write_run(out, inputs, tables, self.run, render(self), stale)
 
 
 def run_and_save(
@@ -44,7 +60,8 @@ def run_and_save(
 ) -> Results:
     """With `out`, the run can resume, and its results are written there."""
     if out is not None:
-        check_writable(Path(out), _OUTPUTS, scenario.files)
+        wanted = wanted_tables(scenario, setups[0].options)
+        check_writable(Path(out), (*_OUTPUTS, *map(_file, wanted)), scenario.files)
     journal = Journal(out)
     with claimed(out):
         results = Results(**vars(run_experiment(command, scenario, entries, setups, groups, journal)))
@@ -61,11 +78,11 @@ def _setup(scenario: Scenario, given: dict[str, Any]) -> RunSetup:
 
 
 def _entries(
-    policies: Policies, policy: Policies | None, settings: PolicySettings | None
+    policies: Policies, policy: Policies | None, settings: PolicySettings | None, options: Options
 ) -> list[NamedPolicy]:
     if policy is not None and policies is not DEFAULT_POLICIES:
         raise InputError("`policy` is another name for `policies`. Give only one of them.")
-    return enter(policies if policy is None else policy, settings)
+    return enter(policies if policy is None else policy, settings, baseline=options.baseline)
 
 
 def compare(
@@ -86,7 +103,8 @@ def compare(
     """
     loaded = load_scenario(scenario)
     setup = _setup(loaded, options)
-    return run_and_save("compare", loaded, _entries(policies, policy, settings), [setup], [], out)
+    entries = _entries(policies, policy, settings, setup.options)
+    return run_and_save("compare", loaded, entries, [setup], [], out)
 
 
 def stress(
@@ -111,7 +129,8 @@ def stress(
     texts = [shocks] if isinstance(shocks, str) else list(shocks) or standard_shocks(fleet, engine, weather)
     parsed = {text: parse_shock(text, fleet) for text in texts}
     setup = replace(setup, shocks=parsed, breaking_points=breaking_points)
-    return run_and_save("stress", loaded, _entries(policies, policy, settings), [setup], ["shock"], out)
+    entries = _entries(policies, policy, settings, setup.options)
+    return run_and_save("stress", loaded, entries, [setup], ["shock"], out)
 
 
 def sweep(
@@ -132,9 +151,8 @@ def sweep(
     loaded = load_scenario(scenario)
     distinct = {one.options: one for one in (_setup(loaded, options | point) for point in points)}
     groups = list(dict.fromkeys(name for point in points for name in point))
-    return run_and_save(
-        "sweep", loaded, _entries(policies, policy, settings), list(distinct.values()), groups, out
-    )
+    entries = _entries(policies, policy, settings, next(iter(distinct)))
+    return run_and_save("sweep", loaded, entries, list(distinct.values()), groups, out)
 
 
 def _points(vary: Mapping[str, Sequence[Any]] | Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:

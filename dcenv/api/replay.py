@@ -9,7 +9,7 @@ import numpy as np
 
 from dcenv.api.experiments import Results, run_and_save
 from dcenv.evaluation.plan_files import read_plans
-from dcenv.evaluation.registry import NamedPolicy
+from dcenv.evaluation.registry import NamedPolicy, enter
 from dcenv.evaluation.tasks import RunSetup
 from dcenv.model.contract import Briefing, Plan, Policy
 from dcenv.model.errors import InputError
@@ -35,7 +35,10 @@ class RecordedPlans(Policy):
 def replay(
     scenario: str | Path | Scenario, plan_dir: str | Path, *, out: str | Path | None = None, **options: Any
 ) -> Results:
-    """As `compare`, for the plan files in `plan_dir`, on the days that they cover."""
+    """As `compare`, for the plan files in `plan_dir`, on the days that they cover.
+
+    A `baseline` runs on the same days, and learns from those before the first.
+    """
     parsed = Options.parse(options)
     loaded = load_scenario(scenario)
     adjusted = parsed.apply(loaded)
@@ -46,7 +49,9 @@ def replay(
             loaded.day(loaded.index_of(day))
         except InputError as error:
             raise InputError(f"{folder}, the plan for {day}: {error}") from None
-    split = TrainTestSplit(np.arange(0), np.array(sorted(map(loaded.index_of, plans))))
     named = NamedPolicy(folder.resolve().name or "plan", RecordedPlans(plans), {})
+    _, *baseline = enter({named.label: named.policy}, baseline=parsed.baseline)
+    test = np.array(sorted(map(loaded.index_of, plans)))
+    split = TrainTestSplit(np.arange(test[0] - loaded.spec.lead_days if baseline else 0), test)
     setup = RunSetup(adjusted, replace(parsed, test_days=len(plans)), split)
-    return run_and_save("replay", loaded, [named], [setup], [], out)
+    return run_and_save("replay", loaded, [named, *baseline], [setup], [], out)

@@ -9,10 +9,10 @@ import dcenv
 from dcenv.cli import flags
 from dcenv.cli.flags import Out, ScenarioArgument, Set, parse_settings, parse_varied, with_flags
 from dcenv.cli.printing import name_report, print_plan, print_results, print_table
-from dcenv.model.options import DEFAULT_POLICIES, SWEEP_AXES, SimulationOptions, WorkerOptions
+from dcenv.model.options import DEFAULT_POLICIES, SWEEP_AXES, OutputOptions, SimulationOptions, WorkerOptions
 from dcenv.model.settings import ScenarioTerms, Settings
 
-_TERMS = ScenarioTerms.names()
+_TERMS, _OUTPUTS = ScenarioTerms.names(), OutputOptions.names()
 PolicyList = Annotated[
     list[str] | None,
     typer.Option(
@@ -77,7 +77,17 @@ def sweep(
 
 
 @with_flags(
-    ["epsilon", "seed", *_TERMS, *SimulationOptions.names(), "jobs", "scheduler", "timeout", "resume"]
+    [
+        "epsilon",
+        "seed",
+        *_TERMS,
+        *SimulationOptions.names(),
+        *_OUTPUTS,
+        "jobs",
+        "scheduler",
+        "timeout",
+        "resume",
+    ]
 )
 def replay(
     scenario: ScenarioArgument,
@@ -154,7 +164,7 @@ def benchmark(
 
 
 # `jobs` and `test_every` have defaults of their own here.
-@with_flags(name for name in flags.EVERY if name not in ("epsilon", "jobs", "test_every"))
+@with_flags(name for name in flags.EVERY if name not in ("epsilon", "jobs", "test_every", *_OUTPUTS))
 def reproduce(
     scenario: ScenarioArgument = "paper",
     out: Out = "reproduction",

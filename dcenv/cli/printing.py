@@ -27,6 +27,7 @@ _SUMMARY = {
     "worst_rate": ("worst\nconstr.", "{:.3f}"),
     "slo_miss_share": ("SLO\nmisses", "{:.3f}"),
 }
+_COMPARED = {name: _SUMMARY[name][0] for name in ("total_cost", "carbon_kg")}
 
 
 def print_table(title: str, frame: "pd.DataFrame", formats: dict[str, tuple[str, str]] | None = None) -> None:
@@ -61,6 +62,8 @@ def print_results(results: "Results", out: str) -> None:
     title = f"{run['scenario']['title']}: daily means over {run['test_days']} test days{epsilon}"
     shown = summary[["policy", *run["groups"], *_SUMMARY]]
     print_table(title, shown.assign(verdict=summary["verdict"].map(VERDICT_WORDS)), _SUMMARY)
+    if baseline := run["options"]["baseline"]:
+        _print_savings(results, baseline)
     if modelled := run["scenario"]["modelled"]:
         print(f"Modelled, not measured: {', '.join(modelled)}.")
     for policy in summary.loc[summary["power_judged"] < 1, "policy"].unique():
@@ -87,6 +90,48 @@ def print_results(results: "Results", out: str) -> None:
             if share > 0:
                 print(f"{policy}: on {share:.0%} of days the fleet could not cover all that it planned for.")
     name_report(out, run)
+
+
+def _print_savings(results: "Results", baseline: str) -> None:
+    from dcenv.evaluation.summary import paired_differences
+
+    groups = results.run["groups"]
+    pairs = paired_differences(results.days, groups, list(_COMPARED))
+    pairs = pairs[pairs["baseline"] == baseline]
+    saved = pairs.assign(
+        difference=-pairs["difference"],
+        difference_low=-pairs["difference_high"],
+        difference_high=-pairs["difference_low"],
+        percent=-pairs["percent"],
+    )
+    _print_differences(f"Saved a day against {baseline}; below 0 is a loss", saved, ["policy", *groups], "")
+
+
+def _print_differences(title: str, pairs: "pd.DataFrame", keys: list[str], sign: str) -> None:
+    """A row for each value of `keys`, with each of the compared metrics, its interval and its percent."""
+    import pandas as pd
+
+    from dcenv.evaluation.summary import split
+
+    rows = []
+    formats: dict[str, tuple[str, str]] = {}
+    for key, part in split(pairs[pairs["metric"].isin(_COMPARED)], keys):
+        for pair in part.to_dict("records"):
+            metric, figure = pair["metric"], f"{{:{sign}z,.1f}}"
+            ends = pair["difference_low"], pair["difference_high"]
+            key |= {
+                metric: pair["difference"],
+                f"{metric} interval": None if pd.isna(ends[0]) else " to ".join(map(figure.format, ends)),
+                f"{metric} percent": pair["percent"],
+            }
+            formats |= {
+                metric: (_COMPARED[metric], figure),
+                f"{metric} interval": ("95%\ninterval", "{}"),
+                f"{metric} percent": ("", f"{figure}%"),
+            }
+        rows.append(key)
+    if rows:
+        print_table(title, pd.DataFrame(rows), formats)
 
 
 def name_report(out: str, run: dict[str, Any]) -> None:

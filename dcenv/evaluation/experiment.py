@@ -3,24 +3,26 @@
 import json
 import logging
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from dcenv.evaluation.breakdowns import PARTS, breakdown_tables
 from dcenv.evaluation.breaking import breaking_point
 from dcenv.evaluation.constraints import VIOLATED, worst_constraints
+from dcenv.evaluation.day_tables import MOST_FLOW_ROWS, day_table, packed_column, wanted_tables
 from dcenv.evaluation.journal import Journal
 from dcenv.evaluation.registry import NamedPolicy
 from dcenv.evaluation.runner import PolicyRun, Runner
 from dcenv.evaluation.summary import paired_differences, summarize
 from dcenv.evaluation.tasks import PolicyFailure, RunSetup
 from dcenv.model.contract import IntradayPolicy, Outcome
-from dcenv.model.errors import PolicyError
+from dcenv.model.errors import InputError, PolicyError
 from dcenv.model.fleet import Fleet
+from dcenv.model.options import OutputOptions
 from dcenv.model.scenario import Scenario
 from dcenv.tables.writing import staged, write_csv
 from dcenv.workers.provenance import source_digest, versions
@@ -42,9 +44,19 @@ class ResultTables:
     """Settings, versions, the input's hash, and any policy that failed."""
     fleet: Fleet
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
-    """Further tables by file name: `paired` differences, `bill`, `violations`, `breaking_points`."""
+    """Further tables by file name: `paired` differences, `bill`, `violations`, `sites`, and so on."""
     closeups: dict[str, Outcome] = field(default_factory=dict)
     """By policy, its worst test day in full: that of the highest penalty, and then total cost."""
+
+    @property
+    def sites(self) -> pd.DataFrame | None:
+        """By policy, group and site: the `peak_mw` and `largest_step_mw` of the draw from the grid."""
+        return self.tables.get("sites")
+
+    @property
+    def flows(self) -> pd.DataFrame | None:
+        """With `flows=True`, each of `Outcome.flows` by policy, group, time and site. Else None."""
+        return self.tables.get("flows")
 
 
 def write_run(
@@ -73,7 +85,10 @@ def run_experiment(
 ) -> ResultTables:
     """`groups` names the columns that tell a policy's rows apart: `shock`, or the varied options."""
     start = time.perf_counter()
-    setups = [replace(setup, breakdowns=not groups) for setup in setups]
+    wanted = wanted_tables(setups[0].scenario, setups[0].options)
+    setups = [replace(setup, breakdowns=not groups, tables=wanted) for setup in setups]
+    if "flows" in wanted:
+        _refuse_too_many_flows(len(entries), setups)
     runner = Runner(entries, setups, journal)
     runner.run()
     failures = [runner.failures[one.label] for one in entries if one.label in runner.failures]
@@ -85,7 +100,8 @@ def run_experiment(
         raise PolicyError("\n".join(map(describe_failure, failures)))
     for failure in failures:
         log.error(describe_failure(failure))
-    days = _days_table([track for tracks in by_policy for track in tracks], groups)
+    series = list(_series([track for tracks in by_policy for track in tracks], groups))
+    days = _days_table(series, wanted)
     fleet = setups[0].scenario.fleet
     summary = summarize(days, groups).join(worst_constraints(days, groups, fleet))
     days = days.drop(columns=VIOLATED)
@@ -93,10 +109,17 @@ def run_experiment(
     if not groups:
         tables |= breakdown_tables(days, fleet)
         days = days.drop(columns=PARTS)
+    for name in wanted:
+        parts = (
+            (one.key, one.setup.scenario.fleet, [row[packed_column(name)] for row in one.rows])
+            for one in series
+        )
+        tables[name] = day_table(name, parts)
     if setups[0].breaking_points:
         tables["breaking_points"] = _breaking_points([tracks[0] for tracks in by_policy])
     run = describe_run(command, scenario, entries, setups, groups)
-    run |= {"failures": failures, "seconds": round(time.perf_counter() - start, 1)}
+    run["options"] = {name: getattr(setups[0].options, name) for name in OutputOptions.names()}
+    run |= {"tables": list(tables), "failures": failures, "seconds": round(time.perf_counter() - start, 1)}
     closeups = {tracks[0].named.label: tracks[0].closeup for tracks in by_policy if tracks[0].closeup}
     return ResultTables(summary, days, run, fleet, tables, closeups)
 
@@ -105,16 +128,46 @@ def describe_failure(failure: dict[str, Any]) -> str:
     return PolicyFailure(failure["error"]).describe(failure["policy"], failure["day"])
 
 
-def _days_table(tracks: list[PolicyRun], groups: list[str]) -> pd.DataFrame:
-    rows = []
-    leading = dict.fromkeys(["policy", *groups, "epsilon"])
+def _refuse_too_many_flows(policies: int, setups: list[RunSetup]) -> None:
+    rows = policies * sum(
+        len(one.shocks or [None])
+        * len(one.split.test)
+        * one.scenario.spec.slots
+        * len(one.scenario.spec.sites)
+        for one in setups
+    )
+    if rows > MOST_FLOW_ROWS:
+        raise InputError(
+            f"--flows would write {rows:,} rows; the limit is {MOST_FLOW_ROWS:,}. "
+            "Run fewer policies, shocks or settings at once, or fewer days with --test-days."
+        )
+
+
+class _DaySeries(NamedTuple):
+    """The days of one policy in one group, oldest first."""
+
+    key: dict[str, Any]
+    setup: RunSetup
+    rows: tuple[dict[str, Any], ...]
+
+
+def _series(tracks: list[PolicyRun], groups: list[str]) -> Iterator[_DaySeries]:
     for track in tracks:
-        options = vars(track.setup.value.options)
-        labels = {"policy": track.named.label} | {name: options[name] for name in leading if name in options}
-        for under_one_shock in zip(*(track.rows[index] for index in sorted(track.rows)), strict=True):
-            rows += [leading | row | labels for row in under_one_shock]
-    days = pd.DataFrame(rows)
-    return days if "shock" in groups else days.drop(columns="shock")
+        setup = track.setup.value
+        for rows in zip(*(track.rows[index] for index in sorted(track.rows)), strict=True):
+            known = vars(setup.options) | {"shock": rows[0]["shock"]}
+            yield _DaySeries(
+                {"policy": track.named.label} | {name: known[name] for name in groups}, setup, rows
+            )
+
+
+def _days_table(series: list[_DaySeries], tables: Iterable[str]) -> pd.DataFrame:
+    rows = []
+    for one in series:
+        labels = one.key | {"epsilon": one.setup.options.epsilon}
+        rows += [labels | row | labels for row in one.rows]
+    unwanted = [*map(packed_column, tables), *({"shock"} - set(series[0].key))]
+    return pd.DataFrame(rows).drop(columns=unwanted)
 
 
 def _breaking_points(tracks: list[PolicyRun]) -> pd.DataFrame:

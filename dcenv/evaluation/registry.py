@@ -223,12 +223,26 @@ def _labelled(policies: Policies) -> list[tuple[str, Any]]:
     return pairs
 
 
-def enter(policies: Policies, settings: PolicySettings | None = None) -> list[NamedPolicy]:
-    """Entrants from names (`a,b`, `label=a`, `file.py:Name`), classes, objects, or a dict by label."""
+def enter(
+    policies: Policies, settings: PolicySettings | None = None, *, baseline: str | None = None
+) -> list[NamedPolicy]:
+    """Entrants from names (`a,b`, `label=a`, `file.py:Name`), classes, objects, or a dict by label.
+
+    A `baseline` that is none of their labels is a registered policy, which enters last.
+    """
     pairs = _labelled(policies)
     labels = [label for label, _ in pairs]
     if not pairs:
         raise InputError(f"No policy was given. {suggest('', _registered())}")
+    if baseline is not None and baseline not in labels:
+        if not is_registered(baseline):
+            known = dict.fromkeys([*labels, *_registered()])
+            raise InputError(
+                f"The baseline {baseline!r} is no policy of this run, nor a registered one. "
+                + suggest(baseline.lower(), known)
+            )
+        pairs.append((baseline, baseline))
+        labels.append(baseline)
     for label in labels:
         if labels.count(label) > 1:
             raise InputError(f"Two policies are called {label!r}. Label them apart: LABEL=POLICY, or a dict.")

@@ -99,6 +99,7 @@ def setting_digest(setup: RunSetup) -> str:
         fingerprint(setup.shocks),
         setup.breaking_points,
         setup.breakdowns,
+        setup.tables,
         getattr(setup.measure, "__qualname__", None),
         versions(),
         source_digest(),

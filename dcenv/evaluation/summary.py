@@ -1,6 +1,6 @@
 """From a row per day to a row per policy: means, intervals, the verdict on ε, and paired differences."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -47,11 +47,13 @@ def summarize(days: pd.DataFrame, groups: list[str]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=[*keys, "days", "verdict", *numeric, *ends, *_VERDICT_COLUMNS])
 
 
-def paired_differences(days: pd.DataFrame, groups: list[str]) -> pd.DataFrame:
+def paired_differences(
+    days: pd.DataFrame, groups: list[str], metrics: Sequence[str] = PAIRED
+) -> pd.DataFrame:
     """`policy` minus `baseline` on the days both ran, for each pair in a group, in both orders."""
     rows = []
     for key, part in split(days, groups):
-        by_day = {m: part.pivot(index="day", columns="policy", values=m) for m in PAIRED if m in part}
+        by_day = {m: part.pivot(index="day", columns="policy", values=m) for m in metrics if m in part}
         for one, other in combinations(part["policy"].unique(), 2):
             for metric, table in by_day.items():
                 pair = {name: table[name].to_numpy(float) for name in (one, other)}

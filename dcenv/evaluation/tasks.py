@@ -16,6 +16,7 @@ import numpy as np
 from dcenv.evaluation.breakdowns import PARTS, pack_parts
 from dcenv.evaluation.breaking import violation_curves
 from dcenv.evaluation.constraints import VIOLATED, pack
+from dcenv.evaluation.day_tables import pack_tables
 from dcenv.evaluation.registry import Traits
 from dcenv.evaluation.summary import is_derived
 from dcenv.model.arrays import Array
@@ -65,6 +66,8 @@ class RunSetup:
     """If True, each day's row carries its parts by site, service and hour."""
     other_fleets: tuple[Spec, ...] = ()
     """The scenario under a sweep's other terms, for which policies are fitted too."""
+    tables: tuple[str, ...] = ()
+    """Those of `DAY_TABLES` whose rows each day's row carries."""
 
     def __post_init__(self) -> None:
         for shocks in (self.shocks or {"": ()}).values():
@@ -303,6 +306,7 @@ def _try_day(
             "plan_seconds": seconds,
             "power_judged": int(planned.buys_what_it_declares),
             VIOLATED: pack(outcome),
+            **pack_tables(setup.tables, fleet, outcome),
         }
         if setup.breakdowns:
             row[PARTS] = pack_parts(fleet, outcome)

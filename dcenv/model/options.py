@@ -17,6 +17,7 @@ from dcenv.model.settings import (
     ScenarioTerms,
     Settings,
     flag,
+    option,
     released_option,
 )
 from dcenv.model.splits import SPLITS, TrainTestSplit, split_days
@@ -57,17 +58,26 @@ class WorkerOptions(OptionGroup):
     progress: bool = released_option(False, "Show progress bars. The commands always do.")
 
 
+@dataclass(frozen=True)
+class OutputOptions(OptionGroup):
+    """What a run reports. None of these changes a number."""
+
+    baseline: str | None = option(None, "State savings against this policy. It is run too, if not listed.")
+    flows: bool = option(False, "Write flows.csv: each site's power, slot by slot.")
+
+
 GROUPS: dict[str, type[OptionGroup]] = {
     "Planning": Settings,
     "Scenario terms": ScenarioTerms,
     "Days": DayOptions,
     "Simulation": SimulationOptions,
+    "Outputs": OutputOptions,
     "Workers": WorkerOptions,
 }
 
 
 @dataclass(frozen=True)
-class Options(WorkerOptions, SimulationOptions, DayOptions, ScenarioTerms, Settings):
+class Options(OutputOptions, WorkerOptions, SimulationOptions, DayOptions, ScenarioTerms, Settings):
     """Each is a keyword argument in Python (`test_days`), and a flag on the command line (`--test-days`)."""
 
     @classmethod
@@ -108,7 +118,8 @@ class Options(WorkerOptions, SimulationOptions, DayOptions, ScenarioTerms, Setti
 
     def deciding(self) -> dict[str, Any]:
         """The options that can change a number."""
-        return {name: value for name, value in vars(self).items() if name not in WorkerOptions.names()}
+        others = (*WorkerOptions.names(), *OutputOptions.names())
+        return {name: value for name, value in vars(self).items() if name not in others}
 
 
 def _in_either_order(init: Callable[..., None]) -> Callable[..., None]:

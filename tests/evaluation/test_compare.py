@@ -28,6 +28,7 @@ def test_costs_equal_a_case_solved_on_paper(tmp_path):
         "paired.csv",
         "bill.csv",
         "violations.csv",
+        "sites.csv",
         "run.json",
         "report.html",
     }

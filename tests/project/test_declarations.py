@@ -23,7 +23,7 @@ def test_every_option_is_a_flag_and_every_deciding_one_is_in_run_json():
     recorded = dcenv.compare(steady(), policy=[Fixed()], engine="analytic").run["settings"]
     assert set(SWEEP_AXES) < set(recorded)
     assert set(dcenv.Options.names()) - set(recorded) == {
-        *("jobs", "scheduler", "timeout", "fit_timeout", "resume", "progress")
+        *("jobs", "scheduler", "timeout", "fit_timeout", "resume", "progress", "baseline", "flows")
     }
 
 
