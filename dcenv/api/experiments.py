@@ -1,6 +1,5 @@
 """`compare`, `stress` and `sweep`: policies on the same days, plain, shocked or under other settings."""
 
-import itertools
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,15 +10,16 @@ from dcenv.evaluation.day_tables import DAY_TABLES, wanted_tables
 from dcenv.evaluation.experiment import ResultTables, run_experiment, write_run
 from dcenv.evaluation.journal import Journal
 from dcenv.evaluation.registry import NamedPolicy, Policies, PolicySettings, enter
+from dcenv.evaluation.sweeping import sweep_setups
 from dcenv.evaluation.tasks import RunSetup
-from dcenv.model.errors import InputError, suggest
-from dcenv.model.options import DEFAULT_POLICIES, SWEEP_AXES, Options
+from dcenv.model.errors import InputError
+from dcenv.model.options import DEFAULT_POLICIES, Options
 from dcenv.model.scenario import Scenario
 from dcenv.scenario.loading import load_scenario
 from dcenv.sim.shocks import parse_shock, standard_shocks
 from dcenv.tables.writing import check_writable, claimed
 
-_OF_SOME_COMMANDS = ("bill.csv", "violations.csv", "breaking_points.csv")
+_OF_SOME_COMMANDS = ("bill.csv", "violations.csv", "breaking_points.csv", "differences.csv")
 _OUTPUTS = ("summary.csv", "days.csv", "paired.csv", *_OF_SOME_COMMANDS, "run.json", "report.html")
 
 
@@ -143,27 +143,13 @@ def sweep(
     settings: PolicySettings | None = None,
     **options: Any,
 ) -> Results:
-    """As `compare`, under several settings. Policies are fitted once for each seed.
+    """As `compare`, under several settings. Policies are fitted again only where that can change them.
 
     `vary={"epsilon": [0.05, 0.1], "seed": [0, 1]}` runs every combination. A list of dicts runs just those.
+    A name is an option, the path of a number in the scenario (`sites.texas.battery.capacity_kwh`), or
+    `scale.` and a series. `tables["differences"]` sets each setting against the first.
     """
-    points = _points(vary)
     loaded = load_scenario(scenario)
-    distinct = {one.options: one for one in (_setup(loaded, options | point) for point in points)}
-    groups = list(dict.fromkeys(name for point in points for name in point))
-    entries = _entries(policies, policy, settings, next(iter(distinct)))
-    return run_and_save("sweep", loaded, entries, list(distinct.values()), groups, out)
-
-
-def _points(vary: Mapping[str, Sequence[Any]] | Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
-    if isinstance(vary, Mapping):
-        vary = [dict(zip(vary, values, strict=True)) for values in itertools.product(*vary.values())]
-    points = [{name.replace("-", "_"): value for name, value in point.items()} for point in vary]
-    if not any(points):
-        raise InputError(
-            f"Nothing to vary. Give values, as in --vary epsilon=0.05,0.1. {suggest('', SWEEP_AXES)}"
-        )
-    for name in itertools.chain(*points):
-        if name not in SWEEP_AXES:
-            raise InputError(f"Cannot vary {name!r}. {suggest(name, SWEEP_AXES)}")
-    return points
+    setups, groups = sweep_setups(loaded, vary, options)
+    entries = _entries(policies, policy, settings, setups[0].options)
+    return run_and_save("sweep", loaded, entries, setups, groups, out)

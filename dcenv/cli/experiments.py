@@ -64,7 +64,9 @@ def sweep(
         list[str] | None,
         typer.Option(
             metavar="NAME=A,B",
-            help=f"Values of one of {', '.join(SWEEP_AXES).replace('_', '-')}. Repeat it for more.",
+            help="Values of a number in the scenario, by its path (sites.texas.grid_max_kw); of a factor on "
+            "series (scale.renewable:texas, scale.demand); or of one of "
+            f"{', '.join(SWEEP_AXES).replace('_', '-')}. Repeat it for more.",
         ),
     ] = None,
     out: Out = "results",

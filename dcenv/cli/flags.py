@@ -84,11 +84,11 @@ def parse_varied(assignments: list[str] | None) -> dict[str, list[str | None]]:
     """`--vary epsilon=0.05,0.1` as `{"epsilon": ["0.05", "0.1"]}`. `none` leaves an option unset."""
     varied: dict[str, list[str | None]] = {}
     for assignment in assignments or []:
-        name, _, listed = assignment.partition("=")
+        name, _, listed = assignment.rpartition("=")  # a site's name may hold the sign, and no value does
         values = [value.strip() for value in listed.split(",") if value.strip()]
-        if not values:
+        if not (name and values):
             raise InputError(f"--vary {assignment}: write NAME=VALUE,VALUE, as in epsilon=0.05,0.1.")
-        varied.setdefault(name.strip().replace("-", "_"), []).extend(
-            None if v == "none" else v for v in values
-        )
+        option = name.strip().replace("-", "_")
+        given = varied.setdefault(option if option in _FIELDS else name.strip(), [])
+        given.extend(None if value == "none" else value for value in values)
     return varied

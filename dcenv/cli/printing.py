@@ -39,7 +39,8 @@ def print_table(title: str, frame: "pd.DataFrame", formats: dict[str, tuple[str,
         if name in formats:
             table.add_column(formats[name][0], justify="right", no_wrap=True)
         else:
-            table.add_column(name, overflow="fold", no_wrap=name == frame.columns[0])
+            heading = Text(name.replace(".", ".\n"))  # a path is long, and holds users' names
+            table.add_column(heading, overflow="fold", no_wrap=name == frame.columns[0])
 
     def cell(name: str, value: Any) -> Text:
         if value is None or value != value:
@@ -55,13 +56,18 @@ def print_table(title: str, frame: "pd.DataFrame", formats: dict[str, tuple[str,
 def print_results(results: "Results", out: str) -> None:
     """Print the summary and where the report is. Exit with 1 if a policy failed."""
     from dcenv.evaluation.verdicts import VERDICT_WORDS, hides_a_constraint
-    from dcenv.report.wording import WIDE_MARGIN, has_a_wide_margin, tuning
+    from dcenv.report.wording import WIDE_MARGIN, has_a_wide_margin, setting, tuning
 
     run, summary = results.run, results.summary
     epsilon = "" if "epsilon" in run["groups"] else f", epsilon {run['settings']['epsilon']:g}"
-    title = f"{run['scenario']['title']}: daily means over {run['test_days']} test days{epsilon}"
+    days = " to ".join(map(str, dict.fromkeys([summary["days"].min(), summary["days"].max()])))
+    title = f"{run['scenario']['title']}: daily means over {days} test days{epsilon}"
     shown = summary[["policy", *run["groups"], *_SUMMARY]]
     print_table(title, shown.assign(verdict=summary["verdict"].map(VERDICT_WORDS)), _SUMMARY)
+    if "differences" in results.tables:
+        first = ", ".join(f"{name} = {setting(summary[name].iloc[0])}" for name in run["groups"])
+        changes = results.tables["differences"]
+        _print_differences(f"Change a day from {first}", changes, ["policy", *run["groups"]], "+")
     if baseline := run["options"]["baseline"]:
         _print_savings(results, baseline)
     if modelled := run["scenario"]["modelled"]:

@@ -1,5 +1,6 @@
 """Single chance constraints, which the three violation rates average over, and the worst of them."""
 
+from collections.abc import Sequence
 from datetime import date
 from typing import Any
 
@@ -33,10 +34,12 @@ def _names(fleet: Fleet) -> list[str]:
     ]
 
 
-def worst_constraints(days: pd.DataFrame, groups: list[str], fleet: Fleet) -> pd.DataFrame:
-    """For each row of the summary, the judged constraint that was violated on the most days."""
-    names, rows = _names(fleet), list[dict[str, Any]]()
-    for key, part in split(days, list(dict.fromkeys(["policy", *groups, "epsilon"]))):
+def worst_constraints(days: pd.DataFrame, groups: list[str], fleets: Sequence[Fleet]) -> pd.DataFrame:
+    """For each row of the summary, which has its fleet in `fleets`: the judged constraint violated most."""
+    rows = list[dict[str, Any]]()
+    parts = split(days, list(dict.fromkeys(["policy", *groups, "epsilon"])))
+    for (key, part), fleet in zip(parts, fleets, strict=True):
+        names = _names(fleet)
         packed = np.frombuffer(bytes.fromhex("".join(part.sort_values("day")[VIOLATED])), np.uint8)
         first = 0 if part["power_judged"].all() else len(fleet.sites) * fleet.slots
         violated = np.unpackbits(packed.reshape(len(part), -1), axis=1)[:, first : len(names)]

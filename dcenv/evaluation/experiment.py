@@ -17,7 +17,7 @@ from dcenv.evaluation.day_tables import MOST_FLOW_ROWS, day_table, packed_column
 from dcenv.evaluation.journal import Journal
 from dcenv.evaluation.registry import NamedPolicy
 from dcenv.evaluation.runner import PolicyRun, Runner
-from dcenv.evaluation.summary import paired_differences, summarize
+from dcenv.evaluation.summary import paired_differences, setting_differences, summarize
 from dcenv.evaluation.tasks import PolicyFailure, RunSetup
 from dcenv.model.contract import IntradayPolicy, Outcome
 from dcenv.model.errors import InputError, PolicyError
@@ -103,12 +103,16 @@ def run_experiment(
     series = list(_series([track for tracks in by_policy for track in tracks], groups))
     days = _days_table(series, wanted)
     fleet = setups[0].scenario.fleet
-    summary = summarize(days, groups).join(worst_constraints(days, groups, fleet))
+    summary = summarize(days, groups).join(
+        worst_constraints(days, groups, [one.setup.scenario.fleet for one in series])
+    )
     days = days.drop(columns=VIOLATED)
     tables = {"paired": paired_differences(days, groups)}
     if not groups:
         tables |= breakdown_tables(days, fleet)
         days = days.drop(columns=PARTS)
+    elif "shock" not in groups:
+        tables["differences"] = setting_differences(days, groups)
     for name in wanted:
         parts = (
             (one.key, one.setup.scenario.fleet, [row[packed_column(name)] for row in one.rows])
@@ -155,7 +159,7 @@ def _series(tracks: list[PolicyRun], groups: list[str]) -> Iterator[_DaySeries]:
     for track in tracks:
         setup = track.setup.value
         for rows in zip(*(track.rows[index] for index in sorted(track.rows)), strict=True):
-            known = vars(setup.options) | {"shock": rows[0]["shock"]}
+            known = setup.values | {"shock": rows[0]["shock"]}
             yield _DaySeries(
                 {"policy": track.named.label} | {name: known[name] for name in groups}, setup, rows
             )
@@ -188,20 +192,20 @@ def describe_run(
     command: str, scenario: Scenario, entries: list[NamedPolicy], setups: list[RunSetup], groups: list[str]
 ) -> dict[str, Any]:
     first = setups[0]
+    # A swept key of the generator can add a series to measured ones.
+    shown = max([scenario, *(one.scenario for one in setups)], key=lambda one: len(one.partly_synthetic))
     varied = {
-        name: list(dict.fromkeys(getattr(one.options, name) for one in setups))
-        for name in groups
-        if name != "shock"
+        name: list(dict.fromkeys(one.values[name] for one in setups)) for name in groups if name != "shock"
     }
     return {
         "format": RUN_FORMAT,
         "command": command,
         "scenario": {
             "name": scenario.name,
-            "title": scenario.title,
+            "title": shown.title,
             "currency": scenario.spec.currency,
-            "synthetic": scenario.synthetic,
-            "partly_synthetic": list(scenario.partly_synthetic),
+            "synthetic": shown.synthetic,
+            "partly_synthetic": list(shown.partly_synthetic),
             "modelled": list(scenario.modelled),
             "carry_over": scenario.spec.carry_over,
             "lead_hours": scenario.spec.lead_hours,

@@ -111,7 +111,7 @@ class Runner:
     """After `run`, `tracks` holds the results by setting and policy, and `failures` what went wrong."""
 
     def __init__(self, entries: list[NamedPolicy], setups: list[RunSetup], journal: Journal) -> None:
-        self._options = setups[0].options
+        self._options, self._spec = setups[0].options, setups[0].scenario.spec
         self._journal = journal
         self.failures: dict[str, dict[str, Any]] = {}
         self.tracks: list[list[PolicyRun]] = []
@@ -191,15 +191,21 @@ class Runner:
         return None
 
     def _queue_fits(self) -> None:
-        """Only the seed and the fleet can change what a policy learns."""
-        groups: dict[tuple[int, str], dict[NamedPolicy, list[PolicyRun]]] = defaultdict(
+        """Only the seed, the training days' series and the fleet can change what a policy learns."""
+        lessons = {tracks[0].setup: self._lesson(tracks[0].setup.value) for tracks in self.tracks if tracks}
+        groups: dict[tuple[tuple, str], dict[NamedPolicy, list[PolicyRun]]] = defaultdict(
             lambda: defaultdict(list)
         )
         for track in filter(PolicyRun.days_to_run, itertools.chain(*self.tracks)):
             group = track.named.policy.fit_group or track.named.label
-            groups[track.setup.value.options.seed, group][track.named].append(track)
+            groups[lessons[track.setup], group][track.named].append(track)
         for members in groups.values():
             self._fit(list(members.values()))
+
+    def _lesson(self, setup: RunSetup) -> tuple:
+        """The same for setups whose policies learn from the same days, whatever their fleets."""
+        series = replace(setup.scenario, spec=self._spec).digest()
+        return setup.options.seed, setup.split.train.tobytes(), series
 
     def _fit(self, members: list[list[PolicyRun]]) -> None:
         policies = [TaskPayload(tracks[0].named.policy, tracks[0].named.label) for tracks in members]

@@ -1,7 +1,7 @@
 """From a row per day to a row per policy: means, intervals, the verdict on ε, and paired differences."""
 
 from collections.abc import Iterator, Sequence
-from itertools import combinations
+from itertools import combinations, permutations
 from typing import Any
 
 import numpy as np
@@ -20,10 +20,7 @@ WORST_COLUMNS = (
 _VERDICT_COLUMNS = tuple(f"{name}_verdict" for name in VIOLATIONS)
 
 _INTERVALS = {name: metric.interval for name, metric in COLUMNS.items() if metric.interval}
-_PAIR_COLUMNS = (
-    *("policy", "baseline", "metric", "days"),
-    *("difference", "difference_low", "difference_high", "percent"),
-)
+_DIFFERENCE_COLUMNS = ("days", "difference", "difference_low", "difference_high", "percent")
 
 
 def summarize(days: pd.DataFrame, groups: list[str]) -> pd.DataFrame:
@@ -58,7 +55,20 @@ def paired_differences(
             for metric, table in by_day.items():
                 pair = {name: table[name].to_numpy(float) for name in (one, other)}
                 rows += [key | {"metric": metric} | row for row in _both_ways(pair)]
-    return pd.DataFrame(rows, columns=[*groups, *_PAIR_COLUMNS])
+    return pd.DataFrame(rows, columns=[*groups, "policy", "baseline", "metric", *_DIFFERENCE_COLUMNS])
+
+
+def setting_differences(days: pd.DataFrame, groups: list[str]) -> pd.DataFrame:
+    """Each policy at each later setting of a sweep, minus itself at the first, on the days that both ran."""
+    rows = []
+    for policy, own in split(days, ["policy"]):
+        (_, first), *later = split(own, groups)
+        for key, part in later:
+            ours, base = part.set_index("day").align(first.set_index("day"), join="outer", axis=0)
+            for metric in (*PAIRED, "carbon_kg"):
+                if figures := _difference(ours[metric].to_numpy(float), base[metric].to_numpy(float)):
+                    rows.append(policy | key | {"metric": metric} | figures)
+    return pd.DataFrame(rows, columns=["policy", *groups, "metric", *_DIFFERENCE_COLUMNS])
 
 
 def split(table: pd.DataFrame, columns: list[str]) -> Iterator[tuple[dict[str, Any], pd.DataFrame]]:
@@ -85,21 +95,18 @@ def _interval(metric: str, values: Array) -> tuple[float, float]:
 
 
 def _both_ways(pair: dict[str, Array]) -> Iterator[dict[str, Any]]:
-    (one, ours), (other, theirs) = pair.items()
-    common = ~np.isnan(ours - theirs)
+    for policy, baseline in permutations(pair):
+        if figures := _difference(pair[policy], pair[baseline]):
+            yield {"policy": policy, "baseline": baseline} | figures
+
+
+def _difference(values: Array, base: Array) -> dict[str, Any]:
+    """`values` minus `base`, which are by day. Empty if no day has both."""
+    common = ~np.isnan(values - base)
     if not common.any():
-        return
-    for policy, baseline in ((one, other), (other, one)):
-        gaps = (pair[policy] - pair[baseline])[common]
-        low, high = mean_interval(gaps)
-        # Negative prices can make a cost negative; the percent still has the sign of the difference.
-        scale = abs(pair[baseline][common].mean())
-        yield {
-            "policy": policy,
-            "baseline": baseline,
-            "days": len(gaps),
-            "difference": gaps.mean(),
-            "difference_low": low,
-            "difference_high": high,
-            "percent": 100 * gaps.mean() / scale if scale else np.nan,
-        }
+        return {}
+    gaps = (values - base)[common]
+    # Negative prices can make a cost negative; the percent still has the sign of the difference.
+    scale = abs(base[common].mean())
+    figures = len(gaps), gaps.mean(), *mean_interval(gaps), 100 * gaps.mean() / scale if scale else np.nan
+    return dict(zip(_DIFFERENCE_COLUMNS, figures, strict=True))

@@ -66,8 +66,15 @@ class RunSetup:
     """If True, each day's row carries its parts by site, service and hour."""
     other_fleets: tuple[Spec, ...] = ()
     """The scenario under a sweep's other terms, for which policies are fitted too."""
+    paths: dict[str, float | None] = field(default_factory=dict)
+    """In a sweep, the value of each varied path. `scenario` has them already."""
     tables: tuple[str, ...] = ()
     """Those of `DAY_TABLES` whose rows each day's row carries."""
+
+    @property
+    def values(self) -> dict[str, Any]:
+        """Each option and each varied path, by name."""
+        return vars(self.options) | self.paths
 
     def __post_init__(self) -> None:
         for shocks in (self.shocks or {"": ()}).values():

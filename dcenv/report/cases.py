@@ -3,10 +3,12 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from dcenv.evaluation.summary import setting_differences
 from dcenv.evaluation.verdicts import BORDERLINE, KEPT
 from dcenv.model.arrays import Array
 from dcenv.model.metrics import METRICS
@@ -32,7 +34,9 @@ from dcenv.report.wording import (
     HEADLINES,
     MISSING,
     amount,
+    change,
     change_from,
+    give_or_take,
     listing,
     percent,
     setting,
@@ -183,7 +187,7 @@ def _size(shock: str, value: float) -> str:
 
 
 # Seeds have no order, and each further nine of a percentile is one step.
-_STEPPED = ("capacity_model", "seed", "slo_percentile")
+_STEPPED = ("capacity_model", "seed", "slo_percentile", "percentile")
 
 
 def sweep_answer(study: Study) -> Answer:
@@ -219,9 +223,40 @@ def sweep_sections(study: Study) -> list[Section]:
     grids: list[Block] = [_violation_grid(study), Tabs([*amounts, (Cell("SLO misses"), [_miss_grid(study)])])]
     return [
         Section("Cheapest at each setting", "", [_leaders(study)]),
+        _changes(study),
         *(_trends(study, name) for name in study.groups),
         Section("Every setting", "Daily means. Their intervals are in summary.csv.", grids),
     ]
+
+
+def _changes(study: Study) -> Section:
+    changes = setting_differences(study.results.days, study.groups)
+    pages = []
+    for metric in HEADLINES:
+        shown = changes[(changes["metric"] == metric) & ~changes["policy"].isin(study.incomparable(metric))]
+        if len(shown):
+            pages.append((Cell(HEADLINES[metric][0]), [_changes_in(study, shown.to_dict("records"), metric)]))
+    return Section(
+        "What each setting changes",
+        f"Each policy minus itself at {study.cases[0].label}, day by day, on the days that both ran. A 95%"
+        " interval that crosses the dotted mark does not tell the two apart. These are running costs: nothing"
+        " is charged for building what was varied.",
+        [Tabs(pages)] if pages else [],
+    )
+
+
+def _changes_in(study: Study, changes: list[Row], metric: str) -> Estimates:
+    title, unit = study.headlines[metric]
+    estimates = []
+    for row in changes:
+        look, values = study.looks[row["policy"]], ", ".join(setting(row[name]) for name in study.groups)
+        text = give_or_take(row["difference"], row["difference_high"] - row["difference"])
+        look = replace(look, label=f"{look.label} at {values}")
+        estimates.append(
+            Estimate(look, text, row["difference"], *ends(row, "difference"), change(row["percent"]))
+        )
+    scale = linear_scale([(each.value, each.low, each.high) for each in estimates], f"difference, {unit}")
+    return Estimates(title, scale, estimates, reference=0)
 
 
 def _places(labels: list[str]) -> str:
@@ -274,13 +309,15 @@ def _trends(study: Study, name: str) -> Section:
     if len(cases) < 2:
         return Section(title, "", [])
     values = [case.key[name] for case in cases]
-    if name in _STEPPED or pd.isna(values).any():
-        x, scale = np.arange(len(values)), step_scale(list(map(setting, values)), SWEEP_AXES.get(name, ""))
+    key = name.rpartition(".")[2]
+    caption = SWEEP_AXES.get(name, "multiple" if name.startswith("scale.") else key)
+    if key in _STEPPED or pd.isna(values).any():
+        x, scale = np.arange(len(values)), step_scale(list(map(setting, values)), caption)
     else:
-        x, scale = np.array(values), linear_scale(values, SWEEP_AXES.get(name, ""), zero=False)
+        x, scale = np.array(values), linear_scale(values, caption, zero=False)
     metrics = ["total_cost", "planned_cost", "carbon_kg", *CONSTRAINTS]
     metrics = [metric for metric in metrics if set(study.looks) - set(study.incomparable(metric))]
-    if name in ("ttft_slack", "slo_percentile", "capacity_model"):
+    if name in ("ttft_slack", "slo_percentile", "capacity_model") or name.startswith("inference."):
         metrics.append("slo_miss_share")
     fixed = f" Here {listing(f'{other} = {value}' for other, value in held.items())}." if held else ""
     return Section(

@@ -175,3 +175,14 @@ def test_leaving_in_the_middle_of_a_solve_does_not_abort(tmp_path, timeout, stat
             process.stdout.readline()
             process.send_signal(signal.SIGINT)
         assert process.wait() == status
+
+
+@pytest.mark.slow
+def test_a_sweep_prints_what_each_value_changes_and_what_is_saved(run):
+    policies = "--policy one=mine.py:Idle,two=mine.py:Idle --set two.buy_kw=200 --baseline two"
+    code, printed, _ = run(f"sweep tiny --test-days 3 {policies} --vary sites.West.base-it-kw=8,20")
+    assert code == 0
+    cost = pd.read_csv("results/summary.csv").set_index(["policy", "sites.west.base_it_kw"])["total_cost"]
+    changes, savings = printed.split("Change a day from sites.west.base_it_kw = 8")[1].split("Saved a day")
+    assert f" {cost['one', 20] - cost['one', 8]:+,.1f} " in changes
+    assert f" {cost['two', 20] - cost['one', 20]:,.1f} " in savings
