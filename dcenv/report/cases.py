@@ -231,17 +231,17 @@ def sweep_sections(study: Study) -> list[Section]:
 
 def _changes(study: Study) -> Section:
     changes = setting_differences(study.results.days, study.groups)
-    pages = []
-    for metric in HEADLINES:
+    blocks = []
+    for metric in ("total_cost", "planned_cost", "carbon_kg"):
         shown = changes[(changes["metric"] == metric) & ~changes["policy"].isin(study.incomparable(metric))]
         if len(shown):
-            pages.append((Cell(HEADLINES[metric][0]), [_changes_in(study, shown.to_dict("records"), metric)]))
+            blocks.append(_changes_in(study, shown.to_dict("records"), metric))
     return Section(
         "What each setting changes",
         f"Each policy minus itself at {study.cases[0].label}, day by day, on the days that both ran. A 95%"
         " interval that crosses the dotted mark does not tell the two apart. These are running costs: nothing"
         " is charged for building what was varied.",
-        [Tabs(pages)] if pages else [],
+        blocks,
     )
 
 

@@ -91,12 +91,14 @@ def test_dask_gives_the_same_numbers_though_a_worker_dies(tmp_path, mine, cluste
     add(2, threads=2)
     names = [f"{mine}:{name}" for name in ("Careless", "Follower", "Faulty")] + ["aro-box"]
     settings = {"Faulty": {"how": "die", "armed": str(tmp_path / "armed")}}
-    local = dcenv.compare(steady(120), names, settings=settings, test_days=10)
+    given = {"settings": settings, "test_days": 10, "flows": True}
+    local = dcenv.compare(steady(120), names, **given)
     (tmp_path / "armed").touch()
-    remote = dcenv.compare(steady(120), names, settings=settings, test_days=10, scheduler=address)
+    remote = dcenv.compare(steady(120), names, scheduler=address, **given)
     assert not (tmp_path / "armed").exists()
     assert not remote.run["failures"]
     pd.testing.assert_frame_equal(numbers(remote), numbers(local), check_exact=True)
+    pd.testing.assert_frame_equal(remote.flows, local.flows, check_exact=True)
 
 
 def test_a_worker_with_other_code_gets_no_task_however_late_it_joins(tmp_path, mine, cluster, caplog):
