@@ -78,8 +78,9 @@ def pack_tables(names: Iterable[str], fleet: Fleet, outcome: Outcome) -> dict[st
 
 
 def _pack(columns: Columns) -> str:
-    buffer = io.BytesIO()
-    np.save(buffer, np.rec.fromarrays(list(map(np.asarray, columns.values())), names=list(columns)), False)
+    arrays, buffer = {name: np.asarray(values) for name, values in columns.items()}, io.BytesIO()
+    records = np.rec.fromarrays(list(arrays.values()), [(name, one.dtype) for name, one in arrays.items()])
+    np.save(buffer, records, allow_pickle=False)
     return base64.b64encode(zlib.compress(buffer.getvalue(), 1)).decode()
 
 

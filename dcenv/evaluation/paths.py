@@ -149,8 +149,9 @@ def _children(spec: Spec, node: _Node) -> Iterator[_Node]:
 def _names_in(spec: Spec, table: str) -> list[str]:
     """The names that a table by name may hold, whether or not it does."""
     if table == "daily_swing":
-        return [work.name.partition("-")[0] for work in (*spec.training, *spec.inference)]
-    return [one.name for one in getattr(spec, table if table in ("training", "inference") else "sites")]
+        return [name.partition("-")[0] for key in ("training", "inference") for name in _names_in(spec, key)]
+    owners = table if table in ("training", "inference") else "sites"
+    return [one.name for one in getattr(spec, owners)]
 
 
 def _bare(kind: Any) -> Any:
