@@ -1,4 +1,4 @@
-"""The sentences a report starts with, and the warnings that qualify them."""
+"""The verdict on ε in sentences, and the warnings that qualify it."""
 
 import math
 from collections.abc import Iterator
@@ -180,7 +180,7 @@ def _hidden(study: Study) -> Iterator[str]:
 
 
 def _wide_margins(study: Study) -> list[str]:
-    rows = filter(has_a_wide_margin, study.results.summary.to_dict("records"))
+    rows = filter(has_a_wide_margin, (row for case in study.cases for row in case.rows.values()))
     return list(dict.fromkeys(f"{row['policy']} ran with {tuning(row)}" for row in rows))
 
 

@@ -11,6 +11,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from markupsafe import Markup
 
 from dcenv.model.colours import COLOURS, INK, MUTED
+from dcenv.report.fitting import fitted
 from dcenv.report.scales import Scale, linear_scale
 
 # Matplotlib's marker, and the same outline as an SVG path for keys. Seven, so pairs repeat only after 84.
@@ -188,7 +189,7 @@ class TableBlock:
     note: str = ""
     unit: str = ""
     style: str = ""
-    """`half` to share a row with another, or `dense` for many short cells."""
+    """`half` to share a row with another if it fits, `dense` for many short cells, or `panel`."""
 
 
 @dataclass(frozen=True)
@@ -216,7 +217,28 @@ class Heading:
     lead: str
 
 
-Block = Bars | Scatter | Chart | Heading | Key | Estimates | TableBlock | Tabs | Facts
+@dataclass(frozen=True)
+class Answer:
+    """The sentence a page starts with, and what qualifies it."""
+
+    kind: ClassVar[str] = "answer"
+    headline: str
+    details: Sequence[str] = ()
+    panel: TableBlock | None = None
+    """A small table that stands beside them, at the top of a page."""
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A warning that stands right under the answer."""
+
+    kind: ClassVar[str] = "notice"
+    title: str
+    text: str
+    items: Sequence[str] = ()
+
+
+Block = Answer | Notice | Bars | Scatter | Chart | Heading | Key | Estimates | TableBlock | Tabs | Facts
 
 
 @dataclass(frozen=True)
@@ -224,23 +246,8 @@ class Section:
     title: str
     lead: str
     blocks: Sequence[Block]
-
-
-@dataclass(frozen=True)
-class Answer:
-    """The sentence a page starts with, and what qualifies it."""
-
-    headline: str
-    details: Sequence[str] = ()
-
-
-@dataclass(frozen=True)
-class Notice:
-    """A warning that stands right under the answer."""
-
-    title: str
-    text: str
-    items: Sequence[str] = ()
+    link: str = ""
+    """A shorter title, for the bar of links."""
 
 
 def page(
@@ -270,4 +277,5 @@ def _template() -> Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    environment.globals["fitted"] = fitted
     return environment.get_template("page.html")

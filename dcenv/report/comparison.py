@@ -73,18 +73,18 @@ def _worst_constraint(row: Row) -> Cell:
         return Cell("0%" if "worst_rate" in row else MISSING)
     cell = rate_cell(row["worst_rate"], row["worst_rate_verdict"], row["epsilon"])
     text, tone = (cell.text, BROKE) if cell.tone == BROKE else (percent(row["worst_rate"]), "")
-    return Cell(text, row["worst_constraint"], f"{tone} wrapped")
+    return Cell(text, row["worst_constraint"], tone)
 
 
 def differences(case: Case) -> Section:
-    """Every policy minus a baseline that the reader picks, the leader to begin with."""
+    """Every policy minus a baseline that the reader picks: at first the one asked for, or the leader."""
     pairs = [
         pair
         for pair in paired_differences(case.days, []).to_dict("records")
         if {pair["policy"], pair["baseline"]}.isdisjoint(case.study.incomparable(pair["metric"]))
     ]
     pages = []
-    for baseline in dict.fromkeys([case.leader, *case.rows]):
+    for baseline in dict.fromkeys([case.study.baseline or case.leader, *case.rows]):
         if against := [pair for pair in pairs if pair["baseline"] == baseline]:
             metrics = {pair["metric"] for pair in against}
             blocks = [_differences_in(case, against, metric) for metric in HEADLINES if metric in metrics]

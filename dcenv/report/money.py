@@ -9,11 +9,9 @@ from dcenv.model.colours import ALARM
 from dcenv.model.metrics import METRICS
 from dcenv.model.schema import TERMS
 from dcenv.report.blocks import SITE_COLOURS, Bar, Bars, Block, Cell, Section, Symbol, TableBlock, Tabs
-from dcenv.report.study import Case
+from dcenv.report.study import PRACTICE, Case
 from dcenv.report.wording import amount, change_from, percent, tuning
 from dcenv.scenario.series import counted
-
-PRACTICE = "headroom"
 
 _TERM_LOOKS = {name: Symbol(term.label, term.colour) for name, term in TERMS.items()}
 _TERM_LOOKS["penalty"] = Symbol(METRICS["penalty"].label, ALARM)
@@ -30,9 +28,8 @@ def money(case: Case) -> Section:
     if bill is None:
         return Section(title, "", [])
     cuts = {"By term": _by_term(case), "By site": _by_site(case, bill)}
-    baselines = [
-        label for label in (PRACTICE, *case.study.hindsight[:1]) if label in case.rows and len(case.rows) > 1
-    ]
+    wanted = dict.fromkeys([case.study.baseline or PRACTICE, PRACTICE, *case.study.hindsight[:1]])
+    baselines = [label for label in wanted if label in case.rows and len(case.rows) > 1]
     pages: list[tuple[Cell, list[Block]]] = [
         (Cell(f"Against {label}"), [_table(case, name, cut, label) for name, cut in cuts.items()])
         for label in baselines
@@ -119,7 +116,8 @@ def _findings(case: Case, terms: pd.DataFrame, baselines: list[str]) -> Iterator
         yield f"The largest part of {leader}'s total cost is {name}, at {percent(most / sum(ours))}."
     for label in others:
         gaps = [one - other for one, other in zip(ours, _amounts(terms, label), strict=True)]
-        role = (tuning(case.rows[label]) or "a fixed margin") if label == PRACTICE else "hindsight"
+        usual = "a fixed margin" if label == PRACTICE else "the baseline"
+        role = "hindsight" if label in case.study.hindsight else tuning(case.rows[label]) or usual
         if abs(sum(gaps)) <= _NOTHING:
             yield f"{leader} costs the same as {label} ({role})."
             continue

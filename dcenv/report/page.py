@@ -1,15 +1,18 @@
 """The report of a run: which sections each command gets, and in what order."""
 
+from dataclasses import replace
 from typing import Any
 
 from dcenv.evaluation.experiment import ResultTables
 from dcenv.report.answer import answer, notices
-from dcenv.report.blocks import Answer, Facts, Section, page
+from dcenv.report.blocks import Answer, Block, Facts, Notice, Section, page
 from dcenv.report.cases import breaking_points, shocks, stress_answer, sweep_answer, sweep_sections, unshocked
 from dcenv.report.closeup import closeup
 from dcenv.report.comparison import differences, latency, safety, scoreboard
 from dcenv.report.failures import drift, failures
 from dcenv.report.money import money
+from dcenv.report.opening import first_screen, first_screen_of_stress
+from dcenv.report.peaks import peaks
 from dcenv.report.study import Study
 from dcenv.report.wording import listing, setting
 from dcenv.scenario.series import counted
@@ -30,22 +33,22 @@ TERMS = {
 def render(results: ResultTables) -> str:
     """One self-contained HTML page. The same results give the same bytes."""
     study, run = Study(results), results.run
-    opening, sections = _contents(study)
+    opening, sections, warnings = _contents(study)
     opening = with_origin(opening, run)
     return page(
         f"dcenv {run['command']} · {run['scenario']['name']}",
         opening,
         [*sections, Section("About this run", "", [Facts(TERMS), Facts(provenance(run))])],
         tags(run, len(results.fleet.sites)),
-        notices(study),
+        warnings,
     )
 
 
 def with_origin(opening: Answer, run: dict[str, Any]) -> Answer:
     """The answer, with a sentence on any data that was generated or modelled."""
     if modelled := run["scenario"].get("modelled"):
-        opening = Answer(
-            opening.headline, [*opening.details, f"Modelled, not measured: {listing(modelled)}."]
+        opening = replace(
+            opening, details=[*opening.details, f"Modelled, not measured: {listing(modelled)}."]
         )
     if not run["scenario"]["synthetic"]:
         return opening
@@ -54,10 +57,11 @@ def with_origin(opening: Answer, run: dict[str, Any]) -> Answer:
         sentence = (
             f"The data is partly synthetic: some or all of its {' and '.join(kinds)} series were generated."
         )
-    return Answer(opening.headline, [*opening.details, sentence])
+    return replace(opening, details=[*opening.details, sentence])
 
 
-def _contents(study: Study) -> tuple[Answer, list[Section]]:
+def _contents(study: Study) -> tuple[Answer, list[Section], list[Notice]]:
+    """The opening, the sections, and the warnings that stand between the two."""
     if "shock" in study.groups:
         sections = [shocks(study), latency(study), breaking_points(study)]
         if calm := unshocked(study):
@@ -65,13 +69,18 @@ def _contents(study: Study) -> tuple[Answer, list[Section]]:
                 Section("With no shock", " ".join(answer(calm).details), [scoreboard(calm)]),
                 closeup(calm),
             ]
-        return stress_answer(study), sections
+        if not (screen := first_screen_of_stress(study)):
+            return stress_answer(study), sections, notices(study)
+        verdict = Section("Verdict", "", _verdict(study, stress_answer(study)))
+        return screen[0], [screen[1], *([peaks(calm)] if calm else []), verdict, *sections], []
     if study.groups:
-        return sweep_answer(study), [*sweep_sections(study), latency(study)]
+        return sweep_answer(study), [*sweep_sections(study), latency(study)], notices(study)
     (case,) = study.cases
-    board = Section("Results", "", [scoreboard(case)])
-    return answer(case), [
-        board,
+    opening, savings = first_screen(case)
+    sections = [
+        savings,
+        peaks(case),
+        Section("Results", "", [*_verdict(study, answer(case)), scoreboard(case)]),
         latency(study),
         safety(case),
         money(case),
@@ -80,6 +89,11 @@ def _contents(study: Study) -> tuple[Answer, list[Section]]:
         differences(case),
         drift(case),
     ]
+    return opening, sections, []
+
+
+def _verdict(study: Study, verdict: Answer) -> list[Block]:
+    return [verdict, *notices(study)]
 
 
 def tags(run: dict[str, Any], sites: int) -> list[str]:

@@ -10,13 +10,23 @@ from dcenv.evaluation.experiment import ResultTables
 from dcenv.evaluation.summary import paired_differences, split
 from dcenv.evaluation.verdicts import BORDERLINE, BROKE, KEPT, judged
 from dcenv.report.blocks import Cell, Symbol, policy_looks
-from dcenv.report.wording import CONSTRAINTS, amount, headlines, money_unit, percent, setting, span
+from dcenv.report.wording import (
+    CONSTRAINTS,
+    amount,
+    headlines,
+    money_unit,
+    percent,
+    setting,
+    span,
+    without_false_settings,
+)
 
 Row = dict[Any, Any]
 
 SIGNS = {KEPT: "✓", BORDERLINE: "≈", BROKE: "✕"}
 TINTS = "✓ at or below ε; ≈ above ε, but the days are too few to tell; ✕ above ε by more than sampling error."
 NOT_JUDGED = "not judged"
+PRACTICE = "headroom"
 
 
 class Study:
@@ -36,7 +46,11 @@ class Study:
         """These need not buy the power that they declare, so their planned figures do not compare."""
         looks = policy_looks(dict.fromkeys([*described, *ran]), self.hindsight)
         self.looks = {label: look for label, look in looks.items() if label in ran}
-        self.cases = [Case(self, key, rows) for key, rows in split(results.summary, self.groups)]
+        self.baseline: str | None = results.run.get("options", {}).get("baseline")
+        """The one that was asked for, which may have failed."""
+        self.practice = PRACTICE if PRACTICE in ran else None
+        summary = without_false_settings(results.summary, results.run)
+        self.cases = [Case(self, key, rows) for key, rows in split(summary, self.groups)]
 
     def incomparable(self, metric: str) -> list[str]:
         """The policies that are not set against others by this metric."""
@@ -61,10 +75,13 @@ class Case:
 
     @cached_property
     def days(self) -> pd.DataFrame:
-        days = self.study.results.days
+        return self.part_of(self.study.results.days)
+
+    def part_of(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The rows of a table that are under this shock or setting."""
         for name, value in self.key.items():
-            days = days[days[name].isna() if pd.isna(value) else days[name] == value]
-        return days
+            table = table[table[name].isna() if pd.isna(value) else table[name] == value]
+        return table
 
     def ranked(self, *verdicts: str, by: str = "total_cost") -> list[str]:
         """The policies with these verdicts that could really be run, cheapest first."""

@@ -90,6 +90,16 @@ WIDE_MARGIN = (
 )
 
 
+_TUNED_BY = {"headroom": "policies.headroom.Headroom", "target": "policies.autoscale.Autoscale"}
+
+
+def without_false_settings(summary: pd.DataFrame, run: Mapping[str, Any]) -> pd.DataFrame:
+    """For `tuning` to read. Any policy may write a note named as a baseline's setting, and mean another."""
+    classes = summary["policy"].map({label: one["class"] for label, one in run["policies"].items()})
+    notes = {note: summary[note].where(classes == by) for note, by in _TUNED_BY.items() if note in summary}
+    return summary.assign(**notes)
+
+
 def tuning(row: Mapping[Any, Any]) -> str:
     """The one setting of `headroom` or `autoscale` in a summary's row. Savings against them rest on it."""
     texts = {"headroom": "a margin of {:.0%}", "target": "a target utilization of {:.0%}"}

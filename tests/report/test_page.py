@@ -22,8 +22,8 @@ def words(page):
     return " ".join(html.unescape(re.sub(r"<[^>]+>", " ", page[page.index("<body>") :])).split())
 
 
-def headline(page):
-    return html.unescape(re.search("<h1>(.*)</h1>", page)[1])
+def verdict(page):
+    return html.unescape((re.search('verdict"><h3>(.*)</h3>', page) or re.search("<h1>(.*)</h1>", page))[1])
 
 
 @pytest.fixture
@@ -53,15 +53,15 @@ def page_of(results_of):
         ({"oracle": (9, 0, 0)}, "No policy is ranked: each one saw each day in advance."),
     ],
 )
-def test_the_page_starts_with_the_answer(page_of, days_of, policies, expected):
+def test_the_verdict_names_the_cheapest_that_kept_epsilon(page_of, days_of, policies, expected):
     days = days_of(policies, count=12)
     days["total_cost"] -= 200 * np.sin(days.groupby("policy").cumcount() / 20)
-    assert headline(page_of(days)).split(" Under ")[0] == expected
+    assert verdict(page_of(days)).split(" Under ")[0] == expected
 
 
 def test_the_share_that_missed_its_slo_stands_beside_a_kept_verdict(page_of, days_of):
     page = page_of(days_of({"a": (500, 0, 0.05)}).assign(slo_miss_share=0.3))
-    assert headline(page).endswith("Under a, 30.0% of requests missed their SLO.")
+    assert verdict(page).endswith("Under a, 30.0% of requests missed their SLO.")
     assert "✓ kept 30.0%" in words(page)
 
 
@@ -86,15 +86,15 @@ def test_failed_policies_are_shown_with_their_errors(page_of, days_of):
         {"policy": "unfit", "day": None, "error": "no memory"},
     ]
     page = page_of(days, failures=failures)
-    assert headline(page).startswith("sound kept")
+    assert verdict(page).startswith("sound kept")
     assert "flaky on 2021-07-06: KeyError: <b> unfit: no memory" in words(page)
 
 
-def test_uncovered_days_and_synthetic_data_are_told_before_any_table(page_of, days_of):
+def test_uncovered_days_and_synthetic_data_are_told_before_the_table_of_results(page_of, days_of):
     days = days_of(count=10)
     assert not re.search("synthetic|could not cover", page_of(days))
     days["uncovered"] = np.where(days["policy"] == "ulro-box", days.index < 4, np.nan)
-    top = words(page_of(days, synthetic=True).split("<section")[0])
+    top = words(page_of(days, synthetic=True).split("Verdict on ε")[0])
     assert "ulro-box: 4 of 10 days" in top
     assert "On 40.0% of days ulro-box could not cover its set" in top
     assert "The data is synthetic" in top
@@ -133,7 +133,7 @@ def test_stress_names_the_toughest_policy_and_each_breaking_point(page_of, days_
         columns=["policy", "shock", "breaking_point", "constraint", "searched_to", "broken_unshocked"],
     ).assign(held_at=[1.14, 1, np.nan])
     page = page_of(days, "shock", tables={"breaking_points": points})
-    assert headline(page).startswith("tough held up best, keeping ε = 0.1 under 1 of 2 shocks")
+    assert verdict(page).startswith("tough held up best, keeping ε = 0.1 under 1 of 2 shocks")
     for told in (
         "under surge=9.",
         "lean inference ×1.15",
@@ -147,8 +147,7 @@ def test_a_sweep_counts_who_was_cheapest_where(page_of, days_of):
     policies = {"lean": (100, 0, 0.08), "tough": (900, 0, 0.03)}
     page = page_of(pd.concat(days_of(policies, epsilon=e) for e in (0.01, 0.079, 0.1, 0.2)), "epsilon")
     assert (
-        headline(page)
-        == "lean was the cheapest policy that kept ε at 2 of 4 settings of epsilon; tough at 1."
+        verdict(page) == "lean was the cheapest policy that kept ε at 2 of 4 settings of epsilon; tough at 1."
     )
     assert "No ranked policy kept ε at epsilon = 0.01." in words(page)
     assert "A cheaper policy was above ε, on too few days to tell, at epsilon = 0.079." in words(page)

@@ -1,0 +1,269 @@
+"""The first screen: savings and lost service, for a reader who knows none of the project's terms."""
+
+import calendar
+import math
+from collections.abc import Iterator
+
+import pandas as pd
+
+from dcenv.evaluation.verdicts import BORDERLINE, BROKE, KEPT
+from dcenv.report.blocks import Answer, Block, Cell, Section, TableBlock, Tabs
+from dcenv.report.peaks import peaks_panel
+from dcenv.report.savings import (
+    DAYS_A_YEAR,
+    Saving,
+    choose_baseline,
+    loss_cells,
+    losses,
+    saving,
+    saving_cell,
+    worse,
+)
+from dcenv.report.study import Case, Study
+from dcenv.report.wording import WIDE_MARGIN, amount, has_a_wide_margin, listing, percent, tuning
+from dcenv.scenario.series import counted
+
+_KG_A_TONNE = 1000
+_YARDSTICK = "a yardstick that nobody can run"
+_SHORT = {BROKE: "too often short of capacity", BORDERLINE: "perhaps too often short of capacity"}
+
+
+def first_screen(case: Case) -> tuple[Answer, Section]:
+    """The best policy that can be run, against the baseline; then every policy, in a table."""
+    study = case.study
+    baseline = choose_baseline(study, case.in_order)
+    best = next((one for one in case.in_order if one != baseline and one not in study.hindsight), None)
+    if best and baseline:
+        headline = _headline(case, best, baseline)
+        details = [_money(case, best, baseline), _service(case, best, baseline)]
+    elif best := best or (baseline if baseline not in study.hindsight else None):
+        row = case.rows[best]
+        cost, carbon = amount(row["total_cost"]), amount(row["carbon_kg"])
+        headline = f"{best} costs {cost} {study.money_unit}, and emits {carbon} kg of carbon a day."
+        details = [
+            "No other policy that can be run is here to compare it with. --baseline adds one.",
+            _service(case, best, None),
+        ]
+    else:
+        headline, details = f"Each policy here saw the day in advance, and so is {_YARDSTICK}.", []
+    details.append(" ".join(_cautions(case, baseline)))
+    shown = [one for one in dict.fromkeys([best, baseline]) if one]
+    panel = peaks_panel(case, shown or [case.leader])
+    title = f"Savings against {baseline}" if baseline else "Cost and service"
+    table = _savings_table(case, baseline) if baseline else _amounts_table(case)
+    return Answer(headline, [text for text in details if text], panel), Section(
+        title, "", [table], "Savings" * bool(baseline)
+    )
+
+
+def _headline(case: Case, best: str, baseline: str) -> str:
+    money, carbon = (saving(case, best, baseline, metric) for metric in ("total_cost", "carbon_kg"))
+    cost, kg = f"{amount(abs(money.mean))} {case.study.money_unit}", f"{amount(abs(carbon.mean))} kg"
+    if money.mean > 0:
+        text = f"{best} saves {cost} against {baseline}"
+    else:
+        text = f"{best} costs {f'{cost} more than' if money.mean else 'the same as'} {baseline}"
+    text += " (which may be chance)" * money.may_be_none
+    text += " but" if money.mean * carbon.mean < 0 else " and"
+    change = f"{kg} {'less' if carbon.mean > 0 else 'more'}" if carbon.mean else "the same"
+    text += f" emits {change} carbon" + " (which may be chance)" * carbon.may_be_none + "."
+    if more := worse(case, best, baseline):
+        what = more[0].more if len(more) == 1 else "it loses more service"
+        return f"{text} {'But' if money.mean > 0 else 'Also,'} {what}."
+    return text
+
+
+def _money(case: Case, best: str, baseline: str) -> str:
+    total = saving(case, best, baseline, "total_cost")
+    if not total.mean:
+        return ""
+    way = math.copysign(1, total.mean)
+    gap, unit = total.times(way), case.study.money_unit
+    name = "saving" if way > 0 else "extra cost"
+    text = (
+        f"The {name} is {percent(gap.share)} of {baseline}'s cost" if gap.share > 0 else f"That is the {name}"
+    )
+    if not gap.interval:
+        text += ", on one day, which gives no interval."
+    else:
+        text += f", with a 95% interval of {gap.interval} {unit}"
+        text += f", which includes no {name} at all." if gap.may_be_none else "."
+    bill, penalty = (saving(case, best, baseline, metric).mean for metric in ("realized_cost", "penalty"))
+    if abs(penalty) >= 0.05 * gap.mean:
+        text += f" The bill itself is {_lower(bill)}, and penalties for lost service are {_lower(penalty)}."
+    carbon = saving(case, best, baseline, "carbon_kg").by_year(_KG_A_TONNE)
+    tonnes = f"{amount(abs(carbon.mean))} tonnes {'less' if carbon.mean >= 0 else 'more'} carbon"
+    return (
+        f"{text} Extrapolated from {season(case.days['day'])}, a year comes to"
+        f" {_in_money(case.study, gap.by_year())} {'saved' if way > 0 else 'more'} and {tonnes}."
+    )
+
+
+def _lower(saved: float) -> str:
+    return f"{amount(abs(saved))} {'lower' if saved > 0 else 'higher'}" if saved else "the same"
+
+
+def _in_money(study: Study, one: Saving) -> str:
+    return f"{amount(one.mean)} {study.currency}".rstrip()
+
+
+def season(days: pd.Series) -> str:
+    """`30 days in November and December`. Months, since a fleet's sites need not share a hemisphere."""
+    dates = pd.to_datetime(days.drop_duplicates().sort_values())
+    months = list(dict.fromkeys(dates.dt.month))
+    names = [calendar.month_name[month] for month in months]
+    count = counted(len(dates), "day")
+    if len(months) == 12:
+        return f"{count} across all twelve months"
+    if len(months) > 2 and all((month - months[0]) % 12 == place for place, month in enumerate(months)):
+        return f"{count} from {names[0]} to {names[-1]}"
+    return f"{count} in {listing(names)}"
+
+
+def _service(case: Case, best: str, baseline: str | None) -> str:
+    ours, theirs = case.rows[best], case.rows[baseline or best]
+    more = worse(case, best, baseline or best)
+    clauses = []
+    for loss in losses(case.study):
+        value, other = ours[loss.metric], theirs[loss.metric]
+        beside = (other, value) if loss in more else (None, None)
+        if (text := loss.spelled(value, beside[0])).rstrip("%") != "0":
+            against = f" ({baseline}: {loss.spelled(other, beside[1])})" if baseline else ""
+            clauses.append(loss.clause.format(text) + against)
+    text = f"Under {best}, {listing(clauses) or 'no service was lost'}."
+    return text + (f" It was {_SHORT[ours['verdict']]}." if ours["verdict"] in _SHORT else "")
+
+
+def _cautions(case: Case, baseline: str | None) -> Iterator[str]:
+    study = case.study
+    if failed := [failure["policy"] for failure in study.results.run["failures"]]:
+        yield f"{listing(failed, 4)} stopped with an error, and {'have' if failed[1:] else 'has'} no results."
+    if baseline in study.hindsight:
+        yield f"{baseline} saw each day in advance: it is {_YARDSTICK}."
+    if baseline and baseline != study.baseline:
+        why = "which stands for common practice" if baseline == study.practice else "which came second"
+        yield f"The baseline is {baseline}, {why}; --baseline names another."
+    if baseline and has_a_wide_margin(case.rows[baseline]):
+        yield f"{baseline} ran with {tuning(case.rows[baseline])}. {WIDE_MARGIN}"
+    if not study.currency:
+        yield "The scenario names no currency, so money is in the unit of its prices."
+
+
+def _name(case: Case, label: str, baseline: str | None) -> Cell:
+    row = case.rows[label]
+    notes = [
+        "baseline" if label == baseline else "",
+        _YARDSTICK if label in case.study.hindsight else _SHORT.get(row["verdict"], ""),
+    ]
+    return Cell.of(case.study.looks[label], "; ".join(filter(None, notes)))
+
+
+def _loss_columns(study: Study) -> list[Cell]:
+    return [Cell(one.title, one.unit) for one in losses(study)]
+
+
+def _is_clean(case: Case, label: str, baseline: str) -> bool:
+    runnable = label not in case.study.hindsight and case.rows[label]["verdict"] == KEPT
+    return runnable and not worse(case, label, baseline)
+
+
+def _key(baseline: str) -> str:
+    return (
+        "Money is the whole bill, with any price on carbon, plus penalties. Below 0 is a loss. Grey: the 95%"
+        f" interval. * It includes no saving. ▲ More service lost than under {baseline}. Blue: a saving"
+        " without that."
+    )
+
+
+def _savings_table(case: Case, baseline: str) -> TableBlock:
+    study = case.study
+    columns = [
+        Cell("Policy"),
+        Cell("Money saved", study.money_unit),
+        Cell("Extrapolated", f"{study.currency} a year".lstrip()),
+        Cell("Carbon saved", "kg a day"),
+        Cell("Extrapolated", "tonnes a year"),
+        *_loss_columns(study),
+    ]
+    rows = []
+    for label in sorted(case.in_order, key=lambda one: (one in study.hindsight, one == baseline)):
+        if label == baseline:
+            cost, kg = (amount(case.rows[label][metric]) for metric in ("total_cost", "carbon_kg"))
+            saved = [Cell("", f"costs {cost}"), Cell(""), Cell("", f"emits {kg}"), Cell("")]
+        else:
+            money, carbon = (saving(case, label, baseline, name) for name in ("total_cost", "carbon_kg"))
+            figures = (money, money.by_year(), carbon, carbon.by_year(_KG_A_TONNE))
+            saved = [saving_cell(one, _is_clean(case, label, baseline)) for one in figures]
+        rows.append([_name(case, label, baseline), *saved, *loss_cells(case, label, baseline)])
+    note = (
+        f"{_key(baseline)} A year is {DAYS_A_YEAR} times the mean of {season(case.days['day'])}; its"
+        " interval allows for no other seasons or prices."
+    )
+    return TableBlock("", columns, rows, note)
+
+
+def _amounts_table(case: Case) -> TableBlock:
+    amounts = ("total_cost", "carbon_kg")
+    columns = [Cell("Policy"), *(Cell(*case.study.headlines[metric]) for metric in amounts)]
+    rows = [
+        [
+            _name(case, label, None),
+            *(case.amount_cell(case.rows[label], metric) for metric in amounts),
+            *loss_cells(case, label, None),
+        ]
+        for label in case.in_order
+    ]
+    note = "Total cost is the whole bill plus penalties for lost service. 95% intervals are in grey."
+    return TableBlock("", [*columns, *_loss_columns(case.study)], rows, note)
+
+
+def first_screen_of_stress(study: Study) -> tuple[Answer, Section] | None:
+    """The policy that held up best, against the baseline, shock by shock. None without two to compare."""
+    shocked = [case for case in study.cases if case.key["shock"] != "none"] or study.cases
+
+    def standing(label: str) -> tuple[int, float]:
+        rows = [case.rows[label] for case in shocked]
+        return sum(row["verdict"] != KEPT for row in rows), sum(row["total_cost"] for row in rows)
+
+    order = sorted(study.looks, key=lambda label: (label in study.hindsight, standing(label)))
+    baseline = choose_baseline(study, order)
+    others = [label for label in order if label != baseline]
+    if not baseline or not others or (best := others[0]) in study.hindsight:
+        return None
+    saved = [saving(case, best, baseline, "total_cost") for case in shocked]
+    cheaper = [one for one in saved if one.mean > 0]
+    headline = f"{best} costs less than {baseline} under {len(cheaper)} of {counted(len(shocked), 'shock')}"
+    if unsure := sum(one.may_be_none for one in cheaper):
+        headline += f" (under {unsure}, that may be chance)"
+    harmed = sum(bool(worse(case, best, baseline)) for case in shocked)
+    headline += f". It loses more service under {harmed}." if harmed else ", and loses no more service."
+    dearest = max(shocked, key=lambda case: case.rows[best]["total_cost"])
+    cost, theirs = (amount(dearest.rows[label]["total_cost"]) for label in (best, baseline))
+    details = [
+        f"Its dearest shock is {dearest.key['shock']}, at {cost} {study.money_unit} ({baseline}: {theirs})."
+        f" {_service(dearest, best, baseline)}",
+        " ".join(_cautions(dearest, baseline)),
+    ]
+    pages: list[tuple[Cell, list[Block]]] = [
+        (Cell.of(study.looks[label]), [_shocks_table(study, label, baseline)]) for label in others
+    ]
+    section = Section(f"Savings against {baseline}", "", [Tabs(pages)], "Savings")
+    panel = peaks_panel(dearest, [best, baseline])
+    return Answer(headline, [text for text in details if text], panel), section
+
+
+def _shocks_table(study: Study, label: str, baseline: str) -> TableBlock:
+    columns = [Cell("Shock"), Cell("Money saved", study.money_unit), Cell("Carbon saved", "kg a day")]
+    rows = [
+        [
+            Cell(case.key["shock"], _name(case, label, baseline).note),
+            *(
+                saving_cell(saving(case, label, baseline, metric), _is_clean(case, label, baseline))
+                for metric in ("total_cost", "carbon_kg")
+            ),
+            *loss_cells(case, label, baseline),
+        ]
+        for case in study.cases
+    ]
+    note = f"{_key(baseline)} A shock strikes every test day, so nothing is extrapolated to a year."
+    return TableBlock("", [*columns, *_loss_columns(study)], rows, note)

@@ -1,0 +1,128 @@
+"""What a policy saves against the baseline, and what service it loses, as figures, words and table cells."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from dcenv.evaluation.intervals import mean_interval
+from dcenv.report.blocks import Cell
+from dcenv.report.study import Case, Study
+from dcenv.report.wording import MISSING, amount, percent, span
+
+DAYS_A_YEAR = 365
+_ROUNDING = 1e-6  # what a solver's tolerance leaves of an amount that is really 0
+
+
+class Saving(NamedTuple):
+    """The baseline's daily mean minus the policy's, and its 95% interval. Below 0 it is a loss."""
+
+    mean: float
+    low: float
+    high: float
+    share: float
+    """Of the baseline's own amount."""
+
+    @property
+    def may_be_none(self) -> bool:
+        """Whether the interval includes no saving."""
+        return self.mean != 0 and self.low <= 0 <= self.high
+
+    def times(self, factor: float) -> "Saving":
+        low, high = sorted((factor * self.low, factor * self.high))
+        return Saving(factor * self.mean, low, high, math.copysign(1, factor) * self.share)
+
+    def by_year(self, unit: float = 1) -> "Saving":
+        """In multiples of `unit`, to three digits: an extrapolation holds no more."""
+        *figures, share = self.times(DAYS_A_YEAR / unit)
+        mean, low, high = (float(f"{one:.3g}") for one in figures)
+        return Saving(mean, low, high, share)
+
+    @property
+    def interval(self) -> str:
+        return span(amount(self.low), amount(self.high))
+
+
+def saving(case: Case, policy: str, baseline: str, metric: str) -> Saving:
+    """Paired day by day, as in `paired.csv`."""
+    days = case.days[case.days["policy"].isin([policy, baseline])]
+    both = days.pivot(index="day", columns="policy", values=metric).dropna()
+    theirs = both[baseline].to_numpy(float)
+    gaps = theirs - both[policy].to_numpy(float)
+    gaps = np.where(np.abs(gaps) < _ROUNDING, 0.0, gaps)
+    mean, scale = float(gaps.mean()), abs(float(theirs.mean()))
+    return Saving(mean, *mean_interval(gaps), mean / scale if scale else math.nan)
+
+
+class Loss(NamedTuple):
+    """A kind of lost service."""
+
+    metric: str
+    title: str
+    unit: str
+    clause: str
+    """Of the amount, in a sentence."""
+    more: str
+    needs: str = "sites"
+    """The part of a fleet without which it cannot occur."""
+
+    def spelled(self, value: float, beside: float | None = None) -> str:
+        if self.metric.endswith("_share"):
+            return percent(value, beside)
+        return "0" if value < _ROUNDING else "<0.01" if value < 0.01 else amount(value)
+
+
+# fmt: off
+LOSSES = (
+    Loss("slo_miss_share", "Too slow or dropped", "of requests", "{} of requests were too slow or dropped",
+         "more requests are too slow or dropped", "services"),
+    Loss("dropped_requests", "Dropped", "requests a day", "{} requests a day were dropped",
+         "more requests are dropped", "services"),
+    Loss("late_gpu_hours", "Late training", "GPU-hours a day", "{} GPU-hours of training a day were late",
+         "more training is late", "classes"),
+    Loss("unserved_kwh", "Unserved energy", "kWh a day", "{} kWh of load a day had no power",
+         "more load has no power"),
+)
+# fmt: on
+
+
+def losses(study: Study) -> list[Loss]:
+    """Those that this fleet can have."""
+    results = study.results
+    return [one for one in LOSSES if one.metric in results.summary and getattr(results.fleet, one.needs)]
+
+
+def worse(case: Case, policy: str, baseline: str) -> list[Loss]:
+    """What the policy loses more of on these days, by however little."""
+    ours, theirs = case.rows[policy], case.rows[baseline]
+    return [one for one in losses(case.study) if ours[one.metric] > theirs[one.metric] + _ROUNDING]
+
+
+def choose_baseline(study: Study, best_first: Iterable[str]) -> str | None:
+    """The one asked for; or else today's practice, if it ran; or else the runner-up."""
+    ranked = [label for label in best_first if label not in study.hindsight]
+    if study.baseline in study.looks:
+        return study.baseline
+    if len(ranked) < 2:
+        return None
+    return study.practice or ranked[1]
+
+
+def saving_cell(one: Saving, clean: bool = False) -> Cell:
+    """Tinted only if it is `clean`, which is with no more service lost, and more than chance."""
+    note = one.interval if one.mean else ""
+    return Cell(amount(one.mean) + "*" * one.may_be_none, note, "kept" if clean and one.low > 0 else "")
+
+
+def loss_cells(case: Case, policy: str, baseline: str | None) -> list[Cell]:
+    more: Sequence[Loss] = worse(case, policy, baseline) if baseline else ()
+    cells = []
+    for loss in losses(case.study):
+        value = case.rows[policy][loss.metric]
+        if baseline and loss in more:
+            text = loss.spelled(value, case.rows[baseline][loss.metric])
+            cells.append(Cell(f"▲ {text}", tone="borderline"))
+        else:
+            cells.append(Cell(loss.spelled(value) if math.isfinite(value) else MISSING))
+    return cells
