@@ -58,15 +58,14 @@ def first_screen(case: Case) -> tuple[Answer, Section]:
 
 def _headline(case: Case, best: str, baseline: str) -> str:
     money, carbon = (saving(case, best, baseline, metric) for metric in ("total_cost", "carbon_kg"))
-    cost, kg = f"{amount(abs(money.mean))} {case.study.money_unit}", f"{amount(abs(carbon.mean))} kg"
+    cost = f"{amount(abs(money.mean))} {case.study.money_unit}"
     if money.mean > 0:
         text = f"{best} saves {cost} against {baseline}"
     else:
         text = f"{best} costs {f'{cost} more than' if money.mean else 'the same as'} {baseline}"
     text += " (which may be chance)" * money.may_be_none
     text += " but" if money.mean * carbon.mean < 0 else " and"
-    change = f"{kg} {'less' if carbon.mean > 0 else 'more'}" if carbon.mean else "the same"
-    text += f" emits {change} carbon" + " (which may be chance)" * carbon.may_be_none + "."
+    text += f" emits {_carbon(carbon, 'kg')}" + " (which may be chance)" * carbon.may_be_none + "."
     if more := worse(case, best, baseline):
         what = more[0].more if len(more) == 1 else "it loses more service"
         return f"{text} {'But' if money.mean > 0 else 'Also,'} {what}."
@@ -92,19 +91,21 @@ def _money(case: Case, best: str, baseline: str) -> str:
     if abs(penalty) >= 0.05 * gap.mean:
         text += f" The bill itself is {_lower(bill)}, and penalties for lost service are {_lower(penalty)}."
     carbon = saving(case, best, baseline, "carbon_kg").by_year(_KG_A_TONNE)
-    tonnes = f"{amount(abs(carbon.mean))} tonnes {'less' if carbon.mean >= 0 else 'more'} carbon"
+    year = f"{amount(gap.by_year().mean)} {case.study.currency}".rstrip()
     return (
         f"{text} Extrapolated from {season(case.days['day'])}, a year comes to"
-        f" {_in_money(case.study, gap.by_year())} {'saved' if way > 0 else 'more'} and {tonnes}."
+        f" {year} {'saved' if way > 0 else 'more'} and {_carbon(carbon, 'tonnes')}."
     )
+
+
+def _carbon(saved: Saving, unit: str) -> str:
+    if not saved.mean:
+        return "the same carbon"
+    return f"{amount(abs(saved.mean))} {unit} {'less' if saved.mean > 0 else 'more'} carbon"
 
 
 def _lower(saved: float) -> str:
     return f"{amount(abs(saved))} {'lower' if saved > 0 else 'higher'}" if saved else "the same"
-
-
-def _in_money(study: Study, one: Saving) -> str:
-    return f"{amount(one.mean)} {study.currency}".rstrip()
 
 
 def season(days: pd.Series) -> str:
@@ -122,13 +123,11 @@ def season(days: pd.Series) -> str:
 
 def _service(case: Case, best: str, baseline: str | None) -> str:
     ours, theirs = case.rows[best], case.rows[baseline or best]
-    more = worse(case, best, baseline or best)
     clauses = []
     for loss in losses(case.study):
         value, other = ours[loss.metric], theirs[loss.metric]
-        beside = (other, value) if loss in more else (None, None)
-        if (text := loss.spelled(value, beside[0])).rstrip("%") != "0":
-            against = f" ({baseline}: {loss.spelled(other, beside[1])})" if baseline else ""
+        if (text := loss.spelled(value, other)).rstrip("%") != "0":
+            against = f" ({baseline}: {loss.spelled(other, value)})" if baseline else ""
             clauses.append(loss.clause.format(text) + against)
     text = f"Under {best}, {listing(clauses) or 'no service was lost'}."
     return text + (f" It was {_SHORT[ours['verdict']]}." if ours["verdict"] in _SHORT else "")
@@ -146,7 +145,7 @@ def _cautions(case: Case, baseline: str | None) -> Iterator[str]:
     if baseline and has_a_wide_margin(case.rows[baseline]):
         yield f"{baseline} ran with {tuning(case.rows[baseline])}. {WIDE_MARGIN}"
     if not study.currency:
-        yield "The scenario names no currency, so money is in the unit of its prices."
+        yield "Money is in the unit of the scenario's prices, which it does not name."
 
 
 def _name(case: Case, label: str, baseline: str | None) -> Cell:
@@ -169,9 +168,9 @@ def _is_clean(case: Case, label: str, baseline: str) -> bool:
 
 def _key(baseline: str) -> str:
     return (
-        "Money is the whole bill, with any price on carbon, plus penalties. Below 0 is a loss. Grey: the 95%"
-        f" interval. * It includes no saving. ▲ More service lost than under {baseline}. Blue: a saving"
-        " without that."
+        "Money is the whole bill, with any price on carbon, plus penalties. Below 0 is a loss. Grey: 95%"
+        f" interval. * May be chance: the interval includes 0. ▲ More service lost than under {baseline}."
+        " Blue: a saving with no more lost."
     )
 
 
@@ -234,14 +233,16 @@ def first_screen_of_stress(study: Study) -> tuple[Answer, Section] | None:
     cheaper = [one for one in saved if one.mean > 0]
     headline = f"{best} costs less than {baseline} under {len(cheaper)} of {counted(len(shocked), 'shock')}"
     if unsure := sum(one.may_be_none for one in cheaper):
-        headline += f" (under {unsure}, that may be chance)"
+        headline += f" ({unsure} may be chance)"
+    if dearer := sum(one.mean < 0 for one in saved):
+        headline += f", and more under {dearer}"
     harmed = sum(bool(worse(case, best, baseline)) for case in shocked)
-    headline += f". It loses more service under {harmed}." if harmed else ", and loses no more service."
+    headline += f". It loses more service under {harmed}." if harmed else ". It loses no more service."
     dearest = max(shocked, key=lambda case: case.rows[best]["total_cost"])
     cost, theirs = (amount(dearest.rows[label]["total_cost"]) for label in (best, baseline))
     details = [
         f"Its dearest shock is {dearest.key['shock']}, at {cost} {study.money_unit} ({baseline}: {theirs})."
-        f" {_service(dearest, best, baseline)}",
+        f" With that shock, under {_service(dearest, best, baseline).removeprefix('Under ')}",
         " ".join(_cautions(dearest, baseline)),
     ]
     pages: list[tuple[Cell, list[Block]]] = [
@@ -261,7 +262,7 @@ def _shocks_table(study: Study, label: str, baseline: str) -> TableBlock:
                 saving_cell(saving(case, label, baseline, metric), _is_clean(case, label, baseline))
                 for metric in ("total_cost", "carbon_kg")
             ),
-            *loss_cells(case, label, baseline),
+            *loss_cells(case, label, baseline, both=True),
         ]
         for case in study.cases
     ]

@@ -73,8 +73,8 @@ def peaks(case: Case) -> Section:
         for site in tables[case.leader].index
     ]
     lead = (
-        "The highest draw from the grid on any test day, in MW. In grey, its largest step up or down from one"
-        f" {_slot(case)} to the next."
+        f"The highest draw from the grid on any test day{' with no shock' * bool(case.key)}, in MW."
+        f" In grey, its largest step up or down from one {_slot(case)} to the next."
     )
     columns = [Cell("Site"), *(Cell.of(case.study.looks[label]) for label in case.in_order)]
     return Section(title, lead, [TableBlock("", columns, rows)], "Sites")

@@ -1,7 +1,7 @@
 """What a policy saves against the baseline, and what service it loses, as figures, words and table cells."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from dcenv.evaluation.intervals import mean_interval
 from dcenv.report.blocks import Cell
 from dcenv.report.study import Case, Study
-from dcenv.report.wording import MISSING, amount, percent, span
+from dcenv.report.wording import amount, percent, span
 
 DAYS_A_YEAR = 365
 _ROUNDING = 1e-6  # what a solver's tolerance leaves of an amount that is really 0
@@ -115,14 +115,14 @@ def saving_cell(one: Saving, clean: bool = False) -> Cell:
     return Cell(amount(one.mean) + "*" * one.may_be_none, note, "kept" if clean and one.low > 0 else "")
 
 
-def loss_cells(case: Case, policy: str, baseline: str | None) -> list[Cell]:
-    more: Sequence[Loss] = worse(case, policy, baseline) if baseline else ()
+def loss_cells(case: Case, policy: str, baseline: str | None, both: bool = False) -> list[Cell]:
+    """With `both`, the baseline's amount stands under each that differs."""
+    more = worse(case, policy, baseline or policy)
     cells = []
     for loss in losses(case.study):
         value = case.rows[policy][loss.metric]
-        if baseline and loss in more:
-            text = loss.spelled(value, case.rows[baseline][loss.metric])
-            cells.append(Cell(f"▲ {text}", tone="borderline"))
-        else:
-            cells.append(Cell(loss.spelled(value) if math.isfinite(value) else MISSING))
+        other = case.rows[baseline or policy][loss.metric]
+        ours, theirs = loss.spelled(value, other), loss.spelled(other, value)
+        note = f"against {theirs}" * (both and ours != theirs)
+        cells.append(Cell(f"▲ {ours}", note, "borderline") if loss in more else Cell(ours, note))
     return cells

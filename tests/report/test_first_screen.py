@@ -135,7 +135,9 @@ def test_stress_counts_the_shocks_and_extrapolates_nothing(study_of, days_of):
     new = {"none": (800, 0, 0), "mild": (900, 0, 0.03), "harsh": (1300, 0, 0)}
     days = pd.concat(days_of({"new": new[shock], "old": (1000, 0, 0)}, shock=shock) for shock in new)
     answer, section = first_screen_of_stress(study_of(days, "old", ["shock"]))
-    assert answer.headline == "new costs less than old under 1 of 2 shocks. It loses more service under 1."
+    assert answer.headline == (
+        "new costs less than old under 1 of 2 shocks, and more under 1. It loses more service under 1."
+    )
     ((_, (table,)),) = section.blocks[0].pages
     assert [row[1].text for row in table.rows] == ["200", "100", "−300"]
     assert not any("year" in cell.note for cell in table.columns)
