@@ -67,7 +67,7 @@ def _headline(case: Case, best: str, baseline: str) -> str:
     text += " but" if money.mean * carbon.mean < 0 else " and"
     text += f" emits {_carbon(carbon, 'kg')}" + " (which may be chance)" * carbon.may_be_none + "."
     if more := worse(case, best, baseline):
-        what = more[0].more if len(more) == 1 else "it loses more service"
+        what = listing(one.more for one in more) if len(more) <= 2 else "it loses more service"
         return f"{text} {'But' if money.mean > 0 else 'Also,'} {what}."
     return text
 
@@ -117,7 +117,7 @@ def season(days: pd.Series) -> str:
     if len(months) == 12:
         return f"{count} across all twelve months"
     if len(months) > 2 and all((month - months[0]) % 12 == place for place, month in enumerate(months)):
-        return f"{count} from {names[0]} to {names[-1]}"
+        return f"{count}, {names[0]} to {names[-1]}"
     return f"{count} in {listing(names)}"
 
 

@@ -109,7 +109,7 @@ def test_a_saving_in_penalties_is_told_from_one_on_the_bill(study_of, days_of):
     ("first", "count", "step", "expected"),
     [
         ("2023-12-01", 1, 1, "1 day in December"),
-        ("2023-11-20", 60, 1, "60 days from November to January"),
+        ("2023-11-20", 60, 1, "60 days, November to January"),
         ("2023-01-15", 3, 90, "3 days in January, April and July"),
         ("2023-03-01", 366, 1, "366 days across all twelve months"),
     ],
