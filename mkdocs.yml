@@ -30,6 +30,7 @@ nav:
       - method/scoring.md
       - method/planner.md
       - method/operator.md
+      - method/jobs.md
       - method/policies.md
       - method/adaptive.md
       - method/mpc.md

@@ -24,6 +24,7 @@ from .importing.fetching import fetch as fetch
 from .importing.serving.fitting import ServingFit as ServingFit
 from .importing.serving.fitting import fit_serving as fit_serving
 from .model.arrays import Array as Array
+from .model.bill import open_end_prices as open_end_prices
 from .model.bill import peak_price as peak_price
 from .model.carrying import releases as releases
 from .model.compiling import compiled as compiled
@@ -44,6 +45,7 @@ from .model.facilities import Facilities as Facilities
 from .model.facilities import facilities_of as facilities_of
 from .model.fleet import Fleet as Fleet
 from .model.hard_limits import check_plan as check_plan
+from .model.jobs import Jobs as Jobs
 from .model.options import Options as Options
 from .model.scenario import Scenario as Scenario
 from .model.settings import Settings as Settings

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dcenv import Scenario
+from dcenv import Jobs, Scenario
 from dcenv.model.scenario import Traces
 from dcenv.model.spec import Spec
 
@@ -53,11 +53,12 @@ def scenario(
     forecasts=None,
     first="2024-01-01",
     extra=None,
+    jobs=None,
     **top,
 ):
     """Each series is anything that broadcasts to day, site (or class, or service), slot.
 
-    `extra` holds the optional series, by their fields of `Traces`.
+    `extra` holds the optional series, by their fields of `Traces`. `jobs` is a `Jobs`, as from `job_log`.
     """
     sites = sites or [site()]
     spec = Spec.model_validate(
@@ -79,4 +80,18 @@ def scenario(
         forecasts=forecasts or {},
         **{name: fill(values, sites) for name, values in (extra or {}).items()},
     )
-    return Scenario(spec, traces)
+    return Scenario(spec, traces) if jobs is None else Scenario(spec, traces).with_jobs(jobs)
+
+
+def job_class(name="batch", **changes):
+    """A class of whole jobs that may wait for a day of `scenario`'s slots."""
+    return training_class(name, max_delay_slots=4, jobs=f"{name}.csv") | changes
+
+
+def job_log(*rows, first="2024-01-01"):
+    """Jobs from (hour of submission, GPUs, hours of work), and optionally hours asked for and the class."""
+    hour, gpus, hours, asked, work = np.reshape(
+        [(*row, *(np.inf, 0)[len(row) - 3 :]) for row in rows], (-1, 5)
+    ).T
+    first_s = np.datetime64(first, "s").astype(float)
+    return Jobs.submitted(work, first_s + 3600 * hour, gpus, 3600 * hours, 3600 * asked)

@@ -342,9 +342,9 @@ def try_day(
     to_beat: list[float],
 ) -> DayResult | PolicyFailure:
     """One of the setup's test days. Without a `state`, it is the run's first."""
-    options = setup.value.options
-    run = Run.of(setup.value.scenario, options, index, setup.value.split.test[-1], hindsight=traits.hindsight)
-    run.state = state or run.state
+    options, test = setup.value.options, setup.value.split.test
+    run = Run.of(setup.value.scenario, options, test[0], test[-1], hindsight=traits.hindsight)
+    run.index, run.state = index, state or run.state
     work = partial(_try_day, setup.value, policy, run, traits, to_beat)
     _ = policy.value  # unpacking may import torch, whose generator is then seeded too
     with repeatable([options.seed, run.day.toordinal()]):

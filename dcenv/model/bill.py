@@ -2,7 +2,10 @@
 
 from typing import Any
 
+import numpy as np
+
 from dcenv.model.arrays import Array
+from dcenv.model.facilities import facilities_of
 from dcenv.model.fleet import Fleet
 
 
@@ -17,6 +20,17 @@ def refill_cost(fleet: Fleet, cost: Array) -> Array:
     No kWh that stays out of the battery can save more than this, so leaving it low never pays.
     """
     return (cost.max(axis=1, initial=0) + fleet.settlement.imbalance_premium) / fleet.efficiency
+
+
+def open_end_prices(fleet: Fleet, run: Any) -> tuple[Array, Array]:
+    """An open end's prices: by class of a GPU-hour that waits, and by site of a kWh that a battery lacks.
+
+    Each is the energy that it would take, at the mean cost of a kWh over the `run`, which is a `History`.
+    """
+    kwh_cost = np.maximum(energy_cost(fleet, run.price, run.carbon).mean(axis=(0, 2)), 0)
+    gpu_kwh_cost = kwh_cost * facilities_of(fleet, run).overhead.mean(axis=(0, 2))
+    weights = fleet.class_allowed * (fleet.training_gpus[:, None] + 1e-9)
+    return fleet.training_kw * (gpu_kwh_cost @ weights) / weights.sum(axis=0), kwh_cost / fleet.efficiency
 
 
 def slot_cost(prices: Any, cost: float, drawn_kwh: float, imbalance_kwh: float) -> float:

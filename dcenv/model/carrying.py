@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from dcenv.model.arrays import Array
-from dcenv.model.contract import Plan
+from dcenv.model.contract import Plan, decided
 from dcenv.model.fleet import Fleet
+from dcenv.model.jobs import Jobs
 from dcenv.model.state import FleetState
 
 _DUST = 1e-9
@@ -55,9 +56,17 @@ def scheduled_after(fleet: Fleet, plan: Plan, start: FleetState) -> list[list[An
 
 
 def projected(
-    fleet: Fleet, start: FleetState, plan: Plan, seen: dict[str, Array] | None = None
+    fleet: Fleet,
+    start: FleetState,
+    plan: Plan,
+    seen: dict[str, Array] | None = None,
+    *,
+    jobs: Jobs | None = None,
 ) -> FleetState:
-    """The next day's state if the plan comes true. `seen` has the flows of the slots that have passed."""
+    """The next day's state if the plan comes true.
+
+    `seen` has the flows of the slots that have passed, and `jobs` the whole jobs as they stand after those.
+    """
     gains = battery_gain_kwh(fleet, plan.charge_kw, plan.discharge_kw)
     stored, peak_kw, passed = start.stored_kwh, start.peak_kw, seen["grid_kw"].shape[1] if seen else 0
     if seen and passed:
@@ -81,4 +90,17 @@ def projected(
         instances=np.rint(np.asarray(plan.instances, float)[..., -1]),
         peak_kw=peak_kw,
         planned_peak_kw=np.maximum(start.planned_peak_kw, np.max(plan.grid_kw, axis=1)),
+        **_jobs_last_seen(fleet, start, plan, start.jobs if jobs is None else jobs),
     )
+
+
+def _jobs_last_seen(fleet: Fleet, start: FleetState, plan: Plan, jobs: Jobs | None) -> dict[str, Any]:
+    """A plan cannot tell what becomes of jobs, so they stay as they are, beside what was planned for them."""
+    if jobs is None:
+        return {}
+    fields: dict[str, Any] = {"jobs": jobs}
+    since = round((fleet.start_s(start.day) - jobs.time_s) / fleet.slot_s) + fleet.slots
+    for name, decision in (("quota_since", "gpus"), ("power_cap_since", "power_cap")):
+        parts = [one for one in (getattr(start, name), decided(fleet, plan, decision)) if one is not None]
+        fields[name] = np.concatenate(parts, axis=2, dtype=float)[..., -since:]
+    return fields

@@ -15,6 +15,7 @@ from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError
 from dcenv.model.facilities import Facilities, facilities_of
 from dcenv.model.fleet import Fleet
+from dcenv.model.jobs import Jobs
 from dcenv.model.schema import DECISIONS
 from dcenv.model.settings import Settings
 from dcenv.model.state import FleetState
@@ -34,6 +35,8 @@ class Day:
     water: Array | None = None  # site, slot
     grid_limit_kw: Array | None = None  # site, slot
     realtime_price: Array | None = None  # site, slot
+    jobs: Jobs | None = field(default=None, kw_only=True)
+    """The whole jobs behind `training`: the day's own, and earlier ones that reach into it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +55,8 @@ class History:
     water: Array | None = None
     grid_limit_kw: Array | None = None
     realtime_price: Array | None = None
+    jobs: Jobs | None = field(default=None, kw_only=True)
+    """The whole jobs that were submitted on these days. One that is not done has only its `done_s`."""
 
     def __len__(self) -> int:
         return len(self.dates)
@@ -106,6 +111,11 @@ class Briefing:
     """With `carry_over`, all of the run's days. Only a policy that declares hindsight gets them."""
 
     @property
+    def jobs(self) -> Jobs | None:
+        """The whole jobs that wait, run or are paused, as they were last seen. None if no class has any."""
+        return self.start and self.start.jobs
+
+    @property
     def facilities(self) -> Facilities:
         """Each site's base load, overhead, grid limit and water, by slot."""
         return facilities_of(self.fleet, self)
@@ -125,7 +135,7 @@ class Plan:
     discharge_kw: Array  # site, slot
     instances: Array  # site, service, config, slot; whole numbers
     rate: Array  # site, service, config, slot; requests a second
-    gpus: Array  # site, class, slot
+    gpus: Array  # site, class, slot; for whole jobs, a quota
     share: Array  # site, class, arrival slot, delay: the part of that arrival run `delay` slots later
     notes: dict[str, float] = field(default_factory=dict)
     """Figures about the planning, which become columns of `days.csv`: `bound`, `gap`, `uncovered`, ..."""
@@ -133,6 +143,7 @@ class Plan:
     """The (low, high) range planned for, under the names of `Day`'s series. The report draws it."""
     committed_kw: Array | None = None  # site, slot: the power bought a day ahead, if not `grid_kw`
     backlog_release: Array | None = None  # site, class, slot, delay: shares of work from earlier days
+    power_cap: Array | None = field(default=None, kw_only=True)  # site, class, slot: a share of full power
 
     @property
     def bought_kw(self) -> Array:
@@ -170,9 +181,8 @@ def planned_load_kw(fleet: Fleet, plan: Plan, day: Briefing | Day | None = None)
 
     Where the PUE changes by slot, give the `day`.
     """
-    instances, rate, gpus = (np.moveaxis(part, -1, 0) for part in (plan.instances, plan.rate, plan.gpus))
-    gpu_kw = fleet.pool_kw(instances, rate).sum(axis=(2, 3)) + (gpus * fleet.training_kw).sum(axis=2)
-    return facilities_of(fleet, day).load_kw(gpu_kw.T)
+    parts = plan.instances, plan.rate, plan.gpus, decided(fleet, plan, "power_cap")
+    return facilities_of(fleet, day).load_kw(fleet.gpu_kw(*(np.moveaxis(one, -1, 0) for one in parts)).T)
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,6 +204,11 @@ class SlotBriefing:
     grid_kw: Array | None = None  # site, earlier slots: what was drawn
     gpus_up: Array | None = None  # site, earlier slots: the share of its GPUs that worked
 
+    @property
+    def jobs(self) -> Jobs | None:
+        """The whole jobs that wait, run or are paused. None if no class has any."""
+        return self.briefing.jobs
+
 
 @dataclass(eq=False)
 class SlotDecision:
@@ -206,6 +221,7 @@ class SlotDecision:
     rate: Array  # site, service, config
     gpus: Array  # site, class
     release: Array  # site, class, delay: the share of the work that arrived `delay` slots ago to send now
+    power_cap: Array | None = field(default=None, kw_only=True)  # site, class: a share of full power
 
 
 @dataclass(frozen=True, eq=False)
@@ -219,6 +235,8 @@ class Breakdown:
     """True if the engine gave only the day's total, which is then placed by the closed-form queues."""
     training_violated: Array  # site, class, slot
     inference_violated: Array  # service, slot
+    busy_gpus: Array | None = field(default=None, kw_only=True)  # site, class, slot: the mean in use
+    peak_gpus: Array | None = field(default=None, kw_only=True)  # the same: the most in use at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -238,6 +256,10 @@ class Outcome:
     """With `carry_over`, the state in which the next day starts."""
     breakdown: Breakdown | None = None
     """The `bill` by site; `requests` and `slo_misses` by site, service and slot. The last site is none."""
+    jobs: Jobs | None = field(default=None, kw_only=True)
+    """The whole jobs that the fleet held at any time of the day, as they stand at its end."""
+    jobs_when_planning: Jobs | None = field(default=None, kw_only=True)
+    """With `lead_hours`, those that were unfinished at the time of day at which a later day is planned."""
 
 
 class Policy:
@@ -251,6 +273,8 @@ class Policy:
     """True if the policy aims to keep each violation rate within ε."""
     hindsight: ClassVar[bool] = False
     """True if the policy is shown the day that it plans, through `plan_in_hindsight`. Read before `fit`."""
+    fluid_jobs: ClassVar[bool] = False
+    """True for a yardstick that is run on `Scenario.as_fluid`, where others meet whole jobs."""
     fit_group: ClassVar[str | None] = None
     """Policies that name the same group are fitted in one process, where they can share their work."""
 

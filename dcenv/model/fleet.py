@@ -5,6 +5,7 @@ import pickle
 from collections.abc import Callable, Iterable
 from datetime import UTC, date, datetime, time, timedelta
 from functools import cache
+from operator import attrgetter
 from typing import TypeVar
 
 import numpy as np
@@ -131,10 +132,15 @@ class Fleet:
     | `overhead` | site | facility kW per GPU kW: PUE × `it_scale` |
     | `grid_max_kw`, `training_gpus`, `inference_gpus`, `carbon_price` | site | as in the scenario |
     | `pue`, `base_it_kw`, `it_scale`, `demand_charge`, `water_price`, `wear_price` | site | the same |
+    | `idle_gpu_kw` | site | a GPU that is in no instance and does no training |
     | `max_charge_kw`, `max_discharge_kw`, `efficiency` | site | the battery; no power without one |
     | `min_kwh`, `max_kwh`, `start_kwh` | site | stored energy |
     | `max_delay` | class | slots; within the day, unless days are joined |
     | `training_kw` | class | a working GPU: `gpu_kw` × `utilization` |
+    | `least_power_cap` | class | the first point of its `power_curve`; 1 without one |
+    | `whole` | class | its work is whole jobs |
+    | `max_slowdown`, `restart_price` | class | as in the scenario |
+    | `restart_s`, `move_s` | class | to resume, and to resume elsewhere; infinite where jobs cannot |
     | `class_allowed` | site, class | residency |
     | `transfer_price` | site, class | per GPU-hour |
     | `config_gpus`, `service_rate`, `idle_kw`, `peak_kw`, `prefill_s` | service, config | one instance |
@@ -165,6 +171,7 @@ class Fleet:
         self.settlement = spec.settlement
         self.slots = spec.slots
         self.slot_hours = spec.slot_minutes / 60
+        self.slot_s = spec.slot_minutes * 60
         self.calendar_shift = int(spec.day_start_utc >= "12:00")
         self.sites = tuple(site.name for site in spec.sites)
         self.classes = tuple(work.name for work in spec.training)
@@ -202,7 +209,7 @@ class Fleet:
         self.pue, self.base_it_kw, self.it_scale = map(self.by_site, ("pue", "base_it_kw", "it_scale"))
         self.base_kw, self.overhead = self.pue * self.base_it_kw, self.pue * self.it_scale
         self.demand_charge, self.water_price = self.by_site("demand_charge"), self.by_site("water_price")
-        self.grid_max_kw = self.by_site("grid_max_kw")
+        self.grid_max_kw, self.idle_gpu_kw = self.by_site("grid_max_kw"), self.by_site("idle_gpu_kw")
         self.training_gpus, self.inference_gpus = map(self.by_site, ("training_gpus", "inference_gpus"))
         self.carbon_price = np.array(
             [self.spec.carbon_price if site.carbon_price is None else site.carbon_price for site in sites],
@@ -228,6 +235,14 @@ class Fleet:
             [[work.transfer_price.get(site, 0.0) for work in classes] for site in self.sites], float
         )
         self.training_kw = np.array([work.gpu_kw * work.utilization for work in classes], float)
+        self.least_power_cap = np.array([self.power_curve(work)[0, 0] for work in range(len(classes))])
+        self.whole = np.array([work.jobs is not None for work in classes], bool)
+        self.max_slowdown = np.array([work.max_slowdown for work in classes], float)
+        self.restart_price = np.array([work.restart_price for work in classes], float)
+        self.restart_s, self.move_s = (
+            np.array([np.inf if one is None else 60 * one for one in map(attrgetter(key), classes)], float)
+            for key in ("restart_minutes", "move_minutes")
+        )
         self.class_allowed = np.array(
             [[work.sites is None or site in work.sites for work in classes] for site in self.sites], bool
         )
@@ -273,6 +288,27 @@ class Fleet:
         self.full_kw = self.pool_kw(1, self.capacity)
         self.config_allowed = np.array([allowed_at(site) for site in self.sites])
 
+    def power_curve(self, work: int) -> Array:
+        """A class's shares of full power, and below them its shares of full speed, up to (1, 1)."""
+        return np.transpose([*self.spec.training[work].power_curve, (1.0, 1.0)])
+
+    def speed(self, power_cap: Array) -> Array:
+        """The shares of full speed under caps by site, class and any further axes."""
+        speed = np.ones(np.shape(power_cap))
+        for work in np.flatnonzero(self.least_power_cap < 1).tolist():
+            speed[:, work] = np.interp(power_cap[:, work], *self.power_curve(work))
+        return speed
+
+    def gpu_kw(self, instances: Array, rate: Array, gpus: Array, power_cap: Array | float = 1.0) -> Array:
+        """By site, what all GPUs draw, the idle ones too. Arrays are a slot's, with any axes in front."""
+        kw = self.pool_kw(instances, rate).sum(axis=(-2, -1)) + (gpus * power_cap * self.training_kw).sum(
+            axis=-1
+        )
+        if self.idle_gpu_kw.any():
+            busy = (instances * self.config_gpus).sum(axis=(-2, -1)) + gpus.sum(axis=-1)
+            kw = kw + self.idle_gpu_kw * (self.training_gpus + self.inference_gpus - busy)
+        return kw
+
     def by_site(self, key: str) -> Array:
         """A number that each site has in the scenario."""
         return np.array([getattr(site, key) for site in self.spec.sites], float)
@@ -286,6 +322,10 @@ class Fleet:
         if isinstance(day, date):
             return day + timedelta(self.calendar_shift)
         return day + np.timedelta64(self.calendar_shift, "D")
+
+    def start_s(self, day: date) -> float:
+        """When a day starts, in seconds since 1970, which is the clock of `Jobs`."""
+        return self.spec.start_s(day)
 
     def slot_times(self, day: date) -> list[datetime]:
         """When each slot of a day starts. A day bears the UTC date on which it starts."""

@@ -78,6 +78,8 @@ class _Inspector:
             raise InputError(
                 f"{self.subject}'s {name} has shape {values.shape}; it must be {shape}, by {', '.join(axes)}."
             )
+        if "delay" in axes and self.fleet.whole.any():  # shares do not apply to whole jobs
+            values = np.where(self.fleet.whole.reshape(-1, *[1] * (len(axes) - 2)), 0.0, values)
         self.refuse(
             ~((values >= -_ZERO_TOLERANCE) & (values < np.inf)),
             "the rule that amounts are finite and not negative",
@@ -138,6 +140,24 @@ class _Inspector:
             lambda at: f"charge_kw is {charge[at]:.8g} and discharge_kw is {discharge[at]:.8g}",
         )
         self.routing(values["share"])
+        if "power_cap" in values:
+            self.power_caps(values["power_cap"])
+
+    def power_caps(self, caps: Array) -> None:
+        least = self.fleet.least_power_cap
+        self.refuse(
+            (caps < least[:, None] - _ZERO_TOLERANCE) | (caps > 1 + _ZERO_TOLERANCE),
+            "the range of power caps",
+            _AXES["power_cap"],
+            lambda at: (
+                f"power_cap is {caps[at]:.8g}, and "
+                + (
+                    f"its power_curve runs from {least[at[1]]:g} to 1"
+                    if least[at[1]] < 1
+                    else "without a power_curve it must be 1"
+                )
+            ),
+        )
 
     def routing(self, share: Array) -> None:
         fleet = self.fleet

@@ -8,8 +8,8 @@ import numpy as np
 from dcenv.model.arrays import Array
 from dcenv.model.schema import TERMS
 
-MONEY, KG, KWH, WORK, REQUESTS = (
-    f"{unit} a day" for unit in ("currency", "kg", "kWh", "GPU-hours", "requests")
+MONEY, KG, KWH, WORK, REQUESTS, JOBS = (
+    f"{unit} a day" for unit in ("currency", "kg", "kWh", "GPU-hours", "requests", "jobs")
 )
 
 
@@ -25,6 +25,7 @@ class Metric(NamedTuple):
 
 SUBTOTALS = (
     "violated_site_slots refused_requests queued_requests timed_out_requests missed_requests ttft_seconds"
+    " waited_seconds training_gpus inference_gpus busy_training_gpus busy_inference_gpus"
 )
 """Totals that only formulas read."""
 
@@ -68,7 +69,7 @@ METRICS = {
     "charge_kwh": Metric("Charge", KWH, "Energy into the batteries, before the loss."),
     "discharge_kwh": Metric("Discharge", KWH, "Energy out of the batteries, after the loss."),
     "gpu_hours": Metric("Training work", WORK, "Work that arrived."),
-    "done_gpu_hours": Metric("Training done", WORK, "Work that ran by its deadline."),
+    "done_gpu_hours": Metric("Training done", WORK, "Work that ran in time; of jobs, all that is kept."),
     "requests": Metric("Requests", REQUESTS, "The day's demand: rate × time."),
     "served_requests": Metric("Served", REQUESTS, "Those answered, in time or not.", None, _served),
     "dropped_requests": Metric("Dropped", REQUESTS, "Those that timed out, were shed or had no instance.",
@@ -77,6 +78,17 @@ METRICS = {
     **{name: Metric(term.label, MONEY, term.meaning) for name, term in TERMS.items()},
     "water_l": Metric("Water used", "litres a day", "The series `water`, times the IT load."),
     "instance_starts": Metric("Starts", "instances a day", "Those more than a pool had in the slot before."),
+    "training_busy": Metric("Training GPUs busy", "share of GPU-hours", "Those at work or restarting.", None,
+                            lambda day: _ratio(day["busy_training_gpus"], day["training_gpus"])),
+    "inference_busy": Metric("Inference GPUs busy", "share of GPU-hours", "Those in an instance.", None,
+                             lambda day: _ratio(day["busy_inference_gpus"], day["inference_gpus"])),
+    "jobs_started": Metric("Jobs started", JOBS, "Whole jobs that started for the first time."),
+    "job_wait_s": Metric("Mean wait", "s", "From their submission to that start.", None,
+                         lambda day: _ratio(day["waited_seconds"], day["jobs_started"])),
+    "job_pauses": Metric("Pauses", JOBS, "Running jobs that were paused."),
+    "job_stops": Metric("Stops", JOBS, "Those that cannot pause, and lost their GPUs or their power."),
+    "restart_gpu_hours": Metric("Restarts", WORK, "Held by jobs while they resumed or moved."),
+    "undone_gpu_hours": Metric("Work undone", WORK, "What stopped jobs had done, and must do again."),
 }
 """What the simulator measures."""
 # fmt: on

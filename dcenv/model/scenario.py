@@ -3,7 +3,7 @@
 import copy
 import hashlib
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import date, datetime
 from functools import cached_property
 from pathlib import Path
@@ -12,15 +12,18 @@ from typing import Any
 import numpy as np
 from pydantic_core import to_json
 
+from dcenv.model import limits
 from dcenv.model.arrays import Array
 from dcenv.model.contract import Briefing, Day, History, Traces
 from dcenv.model.errors import InputError
 from dcenv.model.fleet import Fleet
+from dcenv.model.jobs import Jobs
 from dcenv.model.schema import SERIES
 from dcenv.model.settings import ScenarioTerms, Settings
-from dcenv.model.spec import LATER_KEYS, Spec
+from dcenv.model.spec import LATER_KEYS, USED_AT_ZERO, Spec
 from dcenv.model.state import FleetState
 
+_DAY_S = 86400
 _SERIES = [kind.field for kind in SERIES.values()]
 _HAPPENING = [kind.field for kind in SERIES.values() if not kind.known_ahead]
 
@@ -33,6 +36,8 @@ class Scenario:
     traces: Traces
     files: tuple[Path, ...] = ()
     """The files that it was read from."""
+    jobs: Jobs | None = field(default=None, kw_only=True)
+    """The log of each class that has whole jobs."""
 
     @property
     def name(self) -> str:
@@ -93,16 +98,73 @@ class Scenario:
         """What happened on a day."""
         if index >= self.days:
             raise InputError(f"{self.date_of(index)} has not happened: its demand and renewables are not in.")
-        return Day(self.date_of(index), **self._series(index))
+        jobs, first_s = self.jobs, self.spec.start_s(self.date_of(index))
+        if jobs is not None:
+            reach = (jobs.submit_s >= first_s) | (jobs.submit_s + jobs.run_s > first_s)
+            jobs = jobs[reach & (jobs.submit_s < first_s + _DAY_S)]
+        return Day(self.date_of(index), **self._series(index), jobs=jobs)
+
+    def with_jobs(self, jobs: Jobs) -> "Scenario":
+        """The scenario with this log, and the series that follow from it."""
+        training = self._spread(jobs, np.arange(len(self.traces.dates)))
+        return replace(self, traces=replace(self.traces, training=training), jobs=jobs)
+
+    def _spread(self, jobs: Jobs, days: Array) -> Array:
+        """`training` on some days, with each class of whole jobs as these make it."""
+        spec, training = self.spec, self.traces.training[days]
+        first, count = (int(days.min()), int(np.ptp(days)) + 1) if len(days) else (0, 0)
+        first_s = spec.start_s(self.date_of(first))
+        spread = jobs.spread(len(spec.training), first_s, 60 * spec.slot_minutes, count * spec.slots)
+        spread = spread.reshape(len(spec.training), count, spec.slots).swapaxes(0, 1)[days - first]
+        whole = np.array([work.jobs is not None for work in spec.training], bool)[:, None]
+        return np.where(whole & ~np.isnan(training), spread, training)
+
+    def as_fluid(self, first: int | None = None) -> "Scenario":
+        """The same work as a fluid, with an open end. From the day at `first`, earlier jobs are left out.
+
+        A class may wait for the allowance of the job to which its mean GPU-hour belongs.
+        """
+        if (jobs := self.jobs) is None:
+            return self
+        fields, training = self.spec.model_dump(), self.traces.training.copy()
+        for position, work in enumerate(fields["training"]):
+            own = jobs[jobs.work == position]
+            run_s = own.gpus @ own.run_s**2 / (own.gpus @ own.run_s or 1)
+            slots = work["max_delay_slots"] + round(work["max_slowdown"] * run_s / self.fleet.slot_s)
+            work["max_delay_slots"] = min(slots, limits.DELAY_DAYS * self.spec.slots)
+            for name in ("jobs", "max_slowdown", "restart_minutes", "move_minutes", "restart_price"):
+                del work[name]
+        if first is not None:
+            since = jobs.between(self.spec.start_s(self.date_of(first)), np.inf)
+            training[first:] = self._spread(since, np.arange(first, len(training)))
+        spec = Spec.model_validate(fields | {"open_end": True})
+        return replace(self, spec=spec, traces=replace(self.traces, training=training), jobs=None)
 
     def history(self, indices: Sequence[int] | Array) -> History:
         """A copy of the given days, and of the fleet."""
-        return self._history(self.fleet.copy(), indices)
+        ended = (int(np.max(indices, initial=-1)) + 1) * self.spec.slots
+        return self._history(self.fleet.copy(), indices, self._jobs_seen(ended, None))
 
-    def _history(self, fleet: Fleet, indices: Sequence[int] | Array) -> History:
+    def _history(self, fleet: Fleet, indices: Sequence[int] | Array, jobs: Jobs | None) -> History:
         chosen = np.asarray(indices, dtype=np.intp)
         forecasts = {name: values[chosen] for name, values in self.traces.forecasts.items()}
-        return History(fleet, self.traces.dates[chosen], forecasts=forecasts, **self._series(chosen))
+        series = self._series(chosen)
+        if jobs is not None:
+            days = (jobs.submit_s - self.spec.start_s(self.date_of(0))) // _DAY_S
+            series |= {"training": self._spread(jobs, chosen), "jobs": jobs[np.isin(days, chosen)]}
+        return History(fleet, self.traces.dates[chosen], forecasts=forecasts, **series)
+
+    def _jobs_seen(self, slots: int, unfinished: Jobs | None) -> Jobs | None:
+        """The log after so many slots. Had a job been held up, its series would tell when it will end."""
+        if self.jobs is None:
+            return None
+        seen = self.jobs.had_none_waited(self.spec.start_s(self.date_of(0)) + slots * self.fleet.slot_s)
+        if unfinished is None or not len(unfinished):
+            return seen
+        held = unfinished[np.sort(np.unique(unfinished.keys, return_index=True)[1])].between(
+            -np.inf, seen.time_s
+        )
+        return seen[~np.isin(seen.keys, held.keys)].joined(held.as_seen())
 
     def briefing(
         self,
@@ -122,7 +184,8 @@ class Scenario:
         slots, day = self.spec.slots, self.date_of(index)
         fleet = self.fleet if history_days else self.fleet.copy()
         known = max(index * slots - lead * self.spec.lead_slots, 0)
-        unfinished = self._history(fleet, np.arange(known // slots, index)) if known < index * slots else None
+        jobs, open_days = self._jobs_seen(known, start and start.jobs), np.arange(known // slots, index)
+        unfinished = self._history(fleet, open_days, jobs) if known < index * slots else None
         for name in _HAPPENING:
             if (values := getattr(unfinished, name, None)) is not None:
                 values[0, :, known % slots :] = values[1:] = np.nan
@@ -132,7 +195,9 @@ class Scenario:
             day=day,
             fleet=fleet,
             settings=settings or Settings(),
-            history=self._history(fleet, np.arange(max(index - (history_days or index), 0), known // slots)),
+            history=self._history(
+                fleet, np.arange(max(index - (history_days or index), 0), known // slots), jobs
+            ),
             forecasts={name: values[index].copy() for name, values in self.traces.forecasts.items()},
             unfinished=unfinished,
             start=start,
@@ -147,8 +212,11 @@ class Scenario:
         start.arrived[:, seen] = self.traces.training[days[seen], :, slot[seen]].T
         lately = self.traces.training[max(known // slots - 7, 0) : known // slots].max(axis=0, initial=0)
         arrived = np.where(np.isfinite(start.arrived), start.arrived, lately[:, slot])
+        arrived[self.fleet.whole] = 0
         unseen = min(start.unseen, index * slots - known)
-        return replace(start, arrived=arrived, unseen=unseen, calendar_shift=self.fleet.calendar_shift)
+        return replace(
+            start, arrived=arrived, unseen=unseen, calendar_shift=self.fleet.calendar_shift
+        ).as_seen()
 
     def adjusted(self, **changes: Any) -> "Scenario":
         """The same traces under other terms, which are the options of that name, such as `carbon_price`."""
@@ -163,6 +231,9 @@ class Scenario:
             service["slo"]["response_s"] += terms.ttft_slack or 0
             service["slo"]["percentile"] = terms.slo_percentile or service["slo"]["percentile"]
         fields["capacity_model"] = terms.capacity_model or fields["capacity_model"]
+        if terms.open_end and not self.spec.carry_over:
+            raise InputError(f"--open-end is for joined days, and {self.name} has no carry_over.")
+        fields["open_end"] |= terms.open_end
         if terms.battery_scale is not None or terms.battery_kwh is not None:
             self._resize_batteries(fields["sites"], terms.battery_scale, terms.battery_kwh)
         return replace(self, spec=Spec.model_validate(fields))
@@ -178,8 +249,12 @@ class Scenario:
 
     def digest(self) -> str:
         """A SHA-256 of the spec and of every number in the traces, however the files were saved."""
-        keys = _without_unused(self.spec.model_dump(mode="json", exclude={"traces", "currency"}))
-        content = hashlib.sha256(to_json(keys))
+        keys = self.spec.model_dump(mode="json", exclude={"traces", "currency"})
+        for work in keys["training"]:
+            work["jobs"] = work["jobs"] is not None
+        content = hashlib.sha256(to_json(_without_unused(keys)))
+        if self.jobs is not None:
+            content.update(self.jobs.table().tobytes())
         content.update(str(self.date_of(0)).encode())
         series = {name: values for name in _SERIES if (values := getattr(self.traces, name)) is not None}
         series |= self.traces.forecasts
@@ -189,8 +264,12 @@ class Scenario:
         return content.hexdigest()
 
 
+def _is_used(name: str, value: Any) -> bool:
+    return name not in LATER_KEYS or (value is not None if name in USED_AT_ZERO else bool(value))
+
+
 def _without_unused(keys: Any) -> Any:
     """A scenario that uses none of the later keys keeps the digest that published results have for it."""
     if isinstance(keys, dict):
-        return {name: _without_unused(one) for name, one in keys.items() if one or name not in LATER_KEYS}
+        return {name: _without_unused(one) for name, one in keys.items() if _is_used(name, one)}
     return [_without_unused(one) for one in keys] if isinstance(keys, list) else keys

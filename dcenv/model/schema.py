@@ -85,6 +85,7 @@ DECISIONS = {
     "instances": DecisionKind("inference", whole=True),
     "rate": DecisionKind("inference"),
     "gpus": DecisionKind("training"),
+    "power_cap": DecisionKind("training", otherwise=1.0),
 }
 """All but the routing of training, which is by arrival in a plan and by age in a slot."""
 SLOT_DECISIONS = tuple(name for name, kind in DECISIONS.items() if kind.in_slots)
@@ -111,5 +112,6 @@ TERMS = {
     "water_cost": Term("Water", "`water_l` at `water_price`.", "#a9cce3", "water_price"),
     "transfer_cost": Term("Data transfer", "GPU-hours run, at their site's `transfer_price`.", "#8e7cc3"),
     "start_cost": Term("Starting instances", "`instance_starts` at `start_price`.", "#d9bf9b"),
+    "restart_cost": Term("Restarting jobs", "`restart_gpu_hours` at `restart_price`.", "#d98c6b"),
 }
 """These add up to `realized_cost`."""

@@ -103,3 +103,4 @@ class ScenarioTerms(OptionGroup):
         sweep="capacity model",
         choices=("profile", "mm1"),
     )
+    open_end: bool = option(False, "End a joined run like any day: nothing falls due, and no policy is told.")

@@ -3,8 +3,8 @@
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from datetime import date, time
-from itertools import islice
+from datetime import UTC, date, datetime, time
+from itertools import islice, pairwise
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -53,6 +53,20 @@ def _a_time_of_day(value: object) -> str:
     return f"{parts[1]:0>2}:{parts[2]}"
 
 
+def _a_rising_curve(points: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
+    """Its points by rising power, without the last, which is always (1, 1)."""
+    points = tuple(sorted({*points, (1.0, 1.0)}))
+    for (power, speed), (more_power, then) in pairwise(points):
+        if power == more_power:
+            raise ValueError(f"It has two speeds at a power of {power:g}: {speed:g} and {then:g}. Keep one.")
+        if then < speed:
+            raise ValueError(
+                f"Its speed falls from {speed:g} to {then:g} as power rises from {power:g} to {more_power:g}."
+                " Each point is [share of full power, share of full speed]."
+            )
+    return points[:-1]
+
+
 Number = Annotated[float, Field(le=limits.MAGNITUDE), BeforeValidator(_a_number)]
 Count = Annotated[int, Field(ge=0, le=2**32), BeforeValidator(_a_number)]
 PositiveCount = Annotated[Count, Field(gt=0)]
@@ -72,7 +86,13 @@ Tokens = Annotated[NonNegative, Field(le=limits.TOKENS)]
 WholeTokens = Annotated[PositiveCount, Field(le=limits.TOKENS)]
 Pair = tuple[WholeTokens, WholeTokens]
 Spread = Annotated[NonNegative, Field(le=10)]
+Slowdown = Annotated[NonNegative, Field(le=1e6)]
+Restart = Annotated[NonNegative, Field(le=1440 * limits.DELAY_DAYS)]
 Swing = Annotated[NonNegative, Field(lt=1)]
+Share = Annotated[Positive, Field(le=1)]
+Curve = Annotated[
+    tuple[tuple[Share, Share], ...], Field(max_length=limits.CURVE_POINTS), AfterValidator(_a_rising_curve)
+]
 Climate = Literal["sunny", "cloudy", "windy"]
 Cooling = Literal["air", "evaporative"]
 GeneratedKind = Literal[
@@ -84,8 +104,12 @@ LATER_KEYS = {
     *("profile", "tokens", "capacity_model"),
     *("carry_over", "lead_hours", "modelled", "demand_charge", "water_price", "wear_price", "transfer_price"),
     *("rtt_s", "start_price", "cooling", "realtime_spread", "grid_limit_kw", "currency"),
+    *("open_end", "jobs", "max_slowdown", "restart_minutes", "move_minutes", "restart_price", "power_curve"),
+    "idle_gpu_kw",
 }
 """Keys that came after the first release. A scenario's digest leaves them out where they are not used."""
+USED_AT_ZERO = {"restart_minutes", "move_minutes"}
+"""Those among them for which 0 is not the same as leaving them out."""
 
 
 class _Keys(BaseModel):
@@ -113,6 +137,7 @@ class Site(_Keys):
     pue: Annotated[Number, Field(ge=1)] = key("Power usage effectiveness: facility power over IT power.")
     it_scale: Positive = key("IT power over GPU power.", 1.0)
     base_it_kw: NonNegative = key("IT load with no GPU on.", 0.0)
+    idle_gpu_kw: NonNegative = key("Drawn by each GPU that is in no instance and does no training.", 0.0)
     grid_max_kw: NonNegative = key("The grid connection.")
     training_gpus: Count = key("The pool for training.", 0)
     inference_gpus: Count = key("The pool for inference.", 0)
@@ -129,6 +154,12 @@ class TrainingClass(_Keys):
     utilization: Annotated[Positive, Field(le=1)] = key("The share of it that a working GPU draws.", 1.0)
     sites: SiteNames | None = key("Where the class may run, if not everywhere.", None)
     transfer_price: BySite = key("By site: per GPU-hour run there, away from its data.", {})
+    power_curve: Curve = key("Points of `[power, speed]`, as shares of the full ones, for power caps.", ())
+    jobs: FileName | None = key("A file of whole jobs, which are then its work. Needs `carry_over`.", None)
+    max_slowdown: Slowdown = key("A job may also be delayed by this share of its `run_s`.", 0.0)
+    restart_minutes: Restart | None = key("Its jobs can pause, and take this long to resume.", None)
+    move_minutes: Restart | None = key("They can resume at another site, which takes this long.", None)
+    restart_price: NonNegative = key("Per GPU-hour lost in resuming or moving.", 0.0)
 
 
 class Slo(_Keys):
@@ -258,6 +289,7 @@ class Spec(_Keys):
         "A day bears the UTC date on which it starts. Its month and weekday are its midpoint's.", "00:00"
     )
     carry_over: StrictBool = key("Join the days: batteries, work, queues and instances pass midnight.", False)
+    open_end: StrictBool = key("A joined run's last day is like any other. Whole jobs imply it.", False)
     lead_hours: LeadHours = key("A day is planned this long before it starts; 168 at most.", 0.0)
     currency: Currency = key("That of the prices, such as `USD`. An import warns of another.", "")
     carbon_price: NonNegative = key("Per kg, in the currency of the prices.", 0.0)
@@ -279,6 +311,15 @@ class Spec(_Keys):
         return 1440 // self.slot_minutes
 
     @property
+    def has_jobs(self) -> bool:
+        """Whether some class's work is whole jobs."""
+        return any(work.jobs is not None for work in self.training)
+
+    @property
+    def ends_open(self) -> bool:
+        return self.open_end or self.has_jobs
+
+    @property
     def lead_slots(self) -> int:
         """The slots before a day that have not ended when it is planned."""
         return math.ceil(round(60 * self.lead_hours / self.slot_minutes, 9))
@@ -287,6 +328,9 @@ class Spec(_Keys):
     def lead_days(self) -> int:
         """The days before a day that have not ended when it is planned."""
         return math.ceil(self.lead_slots / self.slots)
+
+    def start_s(self, day: date) -> float:
+        return datetime.combine(day, time.fromisoformat(self.day_start_utc), UTC).timestamp()
 
     def delay_of(self, work: TrainingClass) -> int:
         """The longest that it can wait. Unless days are joined, each day's work ends within it."""
@@ -303,6 +347,8 @@ def _inconsistencies(spec: Spec) -> Iterator[str]:
     for work in spec.training:
         yield from _unknown(f"training {work.name!r}: sites", work.sites or (), sites)
         yield from _unknown(f"training {work.name!r}: transfer_price", work.transfer_price, sites)
+    yield from _whole_jobs(spec)
+    yield from _idle_power(spec)
     yield from _configs(spec, sites)
     yield from _across_days(spec)
     if spec.first_day and spec.last_day and spec.first_day > spec.last_day:
@@ -340,7 +386,33 @@ def _batteries(spec: Spec) -> Iterator[str]:
             )
 
 
+def _whole_jobs(spec: Spec) -> Iterator[str]:
+    for work in spec.training:
+        place = f"training {work.name!r}"
+        if work.jobs is None:
+            for name in ("max_slowdown", "restart_minutes", "move_minutes", "restart_price"):
+                if getattr(work, name) != TrainingClass.model_fields[name].default:
+                    yield f'{place}: {name} is for whole jobs. Add jobs = "FILE.csv", or remove it.'
+        elif not spec.carry_over:
+            yield f"{place}: jobs run past midnight. Add carry_over = true at the top of the file."
+        elif work.move_minutes is not None and work.restart_minutes is None:
+            yield f"{place}: a job must pause before it can move. Add restart_minutes."
+
+
+def _idle_power(spec: Spec) -> Iterator[str]:
+    for site in (site for site in spec.sites if site.idle_gpu_kw and site.training_gpus):
+        for work in (work for work in spec.training if site.name in (work.sites or [site.name])):
+            least_kw = work.gpu_kw * work.utilization * (work.power_curve[0][0] if work.power_curve else 1)
+            if site.idle_gpu_kw > least_kw * (1 + 1e-9):
+                yield (
+                    f"sites {site.name!r}: idle_gpu_kw {site.idle_gpu_kw:g} is above the {least_kw:g} kW "
+                    f"that a GPU can draw while it trains {work.name!r}. It is in kW, for one GPU."
+                )
+
+
 def _across_days(spec: Spec) -> Iterator[str]:
+    if spec.open_end and not spec.carry_over:
+        yield "open_end is for a run of joined days. Add carry_over = true at the top of the file."
     for site in spec.sites:
         if site.demand_charge and not spec.carry_over:
             yield (

@@ -9,6 +9,7 @@ import numpy as np
 
 from dcenv.model.arrays import Array
 from dcenv.model.fleet import Fleet
+from dcenv.model.jobs import Jobs
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +37,16 @@ class FleetState:
     """Requests that are still waiting, in a form for each engine."""
     calendar_shift: int = field(default=0, kw_only=True)
     """The days from `day` to the date of its midpoint: 1 where days start at 12:00 UTC or later."""
+    jobs: Jobs | None = field(default=None, kw_only=True)
+    """The whole jobs that are not done. In a state that is foreseen, they stand as they were last seen."""
+    quota_since: Array | None = field(default=None, kw_only=True)
+    """In such a state, the planned `gpus` by site, class and slot, from `jobs.time_s` to the day's start."""
+    power_cap_since: Array | None = field(default=None, kw_only=True)
+    """The same for `power_cap`."""
 
     @classmethod
     def first(cls, fleet: Fleet, day: date, last_day: date | None) -> "FleetState":
-        """The start of a run: batteries at `soc_start`, and nothing waiting."""
+        """The start of a run: batteries at `soc_start`, and nothing waiting. An open end has no last day."""
         sites, classes = fleet.class_allowed.shape
         stored, work, peaks = (
             np.tile(fleet.start_kwh, (2, 1)),
@@ -48,7 +55,9 @@ class FleetState:
         )
         queued = np.zeros((sites, classes, fleet.delays))
         arrays = stored[0], stored[1], work[0], work[1], queued, peaks, peaks.copy()
-        return cls(day, last_day, *arrays, calendar_shift=fleet.calendar_shift)
+        jobs = Jobs.none(fleet.start_s(day)) if fleet.whole.any() else None
+        last_day = None if fleet.spec.ends_open else last_day
+        return cls(day, last_day, *arrays, calendar_shift=fleet.calendar_shift, jobs=jobs)
 
     @property
     def last(self) -> bool:
@@ -71,6 +80,15 @@ class FleetState:
         left = self.days_in_month - self.day_of_month
         return left if self.last_day is None else min(left, (self.last_day - self.day).days)
 
+    def as_seen(self) -> "FleetState":
+        """What a policy may know of it."""
+        return self if self.jobs is None else replace(self, jobs=self.jobs.as_seen())
+
+    def waiting_gpu_hours(self) -> Array:
+        """By class, the work that has arrived and is not done."""
+        fluid = (self.arrived * self.unreleased).sum(axis=1) + self.queued.sum(axis=(0, 2))
+        return fluid if self.jobs is None else fluid + self.jobs.waiting_gpu_hours(len(fluid))
+
     def next_day(self, **changes: Any) -> "FleetState":
         """The state with these changes, a day later. A new month has no peak yet."""
         state = replace(self, day=self.day + timedelta(1), month_days=self.month_days + 1, **changes)
@@ -80,14 +98,7 @@ class FleetState:
 
     def to_plain(self) -> dict[str, Any]:
         """As JSON can hold it, without loss."""
-        return {
-            name: value.tolist()
-            if isinstance(value, np.ndarray)
-            else str(value)
-            if isinstance(value, date)
-            else value
-            for name, value in vars(self).items()
-        }
+        return {name: _plain(value) for name, value in vars(self).items()}
 
     @classmethod
     def from_plain(cls, fleet: Fleet, plain: dict[str, Any]) -> "FleetState":
@@ -98,5 +109,17 @@ class FleetState:
             for one in fields(cls)
             if isinstance(like := getattr(blank, one.name), np.ndarray) and plain[one.name] is not None
         }
+        arrays |= {
+            name: np.array(plain[name]) for name in ("quota_since", "power_cap_since") if plain.get(name)
+        }
         given: dict[str, Any] = plain | days | arrays | {"calendar_shift": fleet.calendar_shift}
+        given["jobs"] = Jobs.from_plain(plain["jobs"]) if plain.get("jobs") else None
         return cls(**given)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Jobs):
+        return value.to_plain()
+    return (
+        value.tolist() if isinstance(value, np.ndarray) else str(value) if isinstance(value, date) else value
+    )

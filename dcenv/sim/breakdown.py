@@ -22,12 +22,14 @@ class DayLog:
         self._simulated_misses = np.zeros((fleet.slots, places * services))
         self._inference = np.zeros((fleet.slots + 1, services))
         self._training = np.zeros((fleet.slots + 1, places, len(fleet.classes)))
+        self._gpus = np.zeros((fleet.slots, 2, *fleet.class_allowed.shape))
 
     def add_slot(self, slot: int) -> None:
         state, seconds = self._state, 3600 * self._fleet.slot_hours
         _log_requests(seconds, state.sites, state.services, state.pools, self._requests[slot])
         so_far = self._inference[slot + 1], self._training[slot + 1]
         _log_violations(state.services, state.training_pools, state.abandoned, *so_far)
+        _log_gpus(state.training_pools, self._gpus[slot])
 
     def add_misses(self, pool: int, slot: int, weight: float) -> None:
         """Simulated requests that were too slow or timed out, in any unit that is the same all day.
@@ -52,6 +54,8 @@ class DayLog:
             misses_estimated=estimated,
             training_violated=(self._training[1:] > self._training[:-1]).transpose(1, 2, 0),
             inference_violated=(self._inference[1:] > self._inference[:-1]).T,
+            busy_gpus=self._gpus[:, 0].transpose(1, 2, 0),
+            peak_gpus=self._gpus[:, 1].transpose(1, 2, 0),
         )
 
     def _bill(self, flows: Array) -> dict[str, Array]:
@@ -95,6 +99,14 @@ def _log_requests(seconds: float, sites: Array, services: Array, pools: Array, l
             elif queued > 0:
                 log[2, pool.site, service] += pool.missed_rate * seconds
         start = services[service].pools_end
+
+
+@kernel
+def _log_gpus(training_pools: Array, log: Array) -> None:
+    for site in each(training_pools):
+        for work in each(training_pools[site]):
+            pool = training_pools[site, work]
+            log[0, site, work], log[1, site, work] = pool.busy_gpus, max(pool.busy_gpus, pool.peak_gpus)
 
 
 @kernel

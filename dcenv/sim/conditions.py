@@ -11,6 +11,7 @@ from dcenv.model.contract import Day
 from dcenv.model.errors import InputError
 from dcenv.model.facilities import facilities_of
 from dcenv.model.fleet import Fleet
+from dcenv.model.jobs import Jobs
 from dcenv.model.schema import OPTIONAL, SERIES
 from dcenv.model.state import FleetState
 from dcenv.sim.request_trace import RequestTrace
@@ -21,7 +22,7 @@ from dcenv.sim.shocks import Shock
 # `peak_price` is per kW above the month's peak, and `peak_rent` per kW of that peak as the day begins.
 _CONDITIONS = record(
     "day_ahead_cost energy_cost refill_cost carbon renewable_kw grid_max_kw gpus_up battery_up local_demand"
-    " base_kw overhead water_l price realtime_spread peak_price peak_rent"
+    " base_kw overhead water_l price realtime_spread peak_price peak_rent start_s"
 )
 
 # Shocks whose value is a share lost, and shocks whose value is a factor, with what each multiplies.
@@ -45,7 +46,7 @@ class ShockedDay:
     day: Day
     """The series as shocked. A surge at some sites only is not in them, as it follows the routing."""
     conditions: Array  # slot, site
-    training: Array  # class, arrival slot, from `fleet.past` slots before the day
+    training: Array  # class, arrival slot, from `fleet.past` slots before the day; 0 for whole jobs
     inference: Array  # slot, service
     arrival_scv: Array  # site, slot: the squared coefficient of variation of gaps between requests
     service_scv: Array  # site, slot
@@ -53,6 +54,8 @@ class ShockedDay:
 
 
 def _check_day(fleet: Fleet, day: Day) -> None:
+    if day.jobs is None and fleet.whole.any():
+        raise InputError(f"{day.date}: the fleet has whole jobs, and the day has no `jobs`.")
     for series, kind in SERIES.items():
         name, count = kind.field, len(getattr(fleet.spec, kind.of))
         if getattr(day, name) is None and series in OPTIONAL:
@@ -101,18 +104,39 @@ def apply_shocks(
         renewable_kw=day.renewable_kw * factor["renewable"],
         training=day.training * factor["demand"][0],
         inference=day.inference * factor["demand"][0],
+        jobs=None if day.jobs is None else _surged(fleet, day, day.jobs, factor),
     )
+    training = np.hstack([start.arrived, shocked.training]) if start else shocked.training
     return ShockedDay(
         day=shocked,
         conditions=_conditions(fleet, day, shocked, factor, start),
-        training=np.ascontiguousarray(
-            np.hstack([start.arrived, shocked.training]) if start else shocked.training
-        ),
+        training=np.ascontiguousarray(training * ~fleet.whole[:, None]),
         inference=np.ascontiguousarray(shocked.inference.T),
         arrival_scv=factor["arrival_scv"],
         service_scv=factor["service_scv"],
         traces=traces,
     )
+
+
+def _surged(fleet: Fleet, day: Day, jobs: Jobs, factor: dict[str, Array]) -> Jobs:
+    """A surge repeats the jobs of its slots. At some sites, it does so for their share of the class's GPUs.
+
+    The copies for such a site can start only there.
+    """
+    everywhere, local = factor["demand"][0], factor["local_demand"] - 1
+    if (everywhere == 1).all() and not local.any():
+        return jobs
+    first_s, phase = fleet.start_s(day.date), np.random.default_rng(day.date.toordinal()).random()
+    own = jobs.between(first_s, np.inf)
+    slot = ((own.submit_s - first_s) // fleet.slot_s).astype(int)
+    times, added = everywhere[slot], []
+    gpus = fleet.class_allowed * fleet.training_gpus[:, None]
+    for site in np.flatnonzero(local.any(axis=1)).tolist():
+        more = everywhere[slot] * local[site, slot] * (gpus[site] / np.maximum(gpus.sum(axis=0), 1))[own.work]
+        copies = own.repeated(np.maximum(more, 0) * (own.gpus <= fleet.training_gpus[site]), phase)
+        added.append(replace(copies, site=np.full(len(copies), site)))
+        times += np.minimum(more, 0)
+    return jobs.between(-np.inf, first_s).joined(own.repeated(np.maximum(times, 0), phase), *added)
 
 
 def _conditions(
@@ -123,6 +147,7 @@ def _conditions(
     by_site["day_ahead_cost"] = bill.energy_cost(fleet, day.price, day.carbon)
     by_site["energy_cost"] = bill.energy_cost(fleet, shocked.price, day.carbon)
     conditions["refill_cost"] = bill.refill_cost(fleet, by_site["energy_cost"])
+    by_site["start_s"] = fleet.start_s(day.date) + fleet.slot_s * np.arange(fleet.slots)
     by_site["carbon"] = day.carbon
     by_site["renewable_kw"] = shocked.renewable_kw
     for name, values in facilities_of(fleet, shocked)._asdict().items():

@@ -107,7 +107,9 @@ def _apart(briefing: Briefing) -> Briefing:
     fleet = briefing.fleet.copy()
     pasts: dict[str, Any] = {name: getattr(briefing, name) for name in ("history", "unfinished", "future")}
     pasts = {name: replace(one, fleet=fleet) for name, one in pasts.items() if one is not None}
-    return replace(briefing, fleet=fleet, start=copy.deepcopy(briefing.start), **pasts)
+    return replace(
+        briefing, fleet=fleet, start=copy.deepcopy(briefing.start and briefing.start.as_seen()), **pasts
+    )
 
 
 def _run(ledger: Ledger, decide: Callable[[int], Decision], engine: str, seed: int, every: bool) -> None:

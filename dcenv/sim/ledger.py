@@ -15,6 +15,7 @@ from dcenv.model.schema import DECISIONS, SLOT_DECISIONS
 from dcenv.model.state import FleetState
 from dcenv.sim.breakdown import DayLog
 from dcenv.sim.conditions import apply_shocks
+from dcenv.sim.jobs.day import DayOfJobs
 from dcenv.sim.settlement.slot import settle_slot
 from dcenv.sim.settlement.state import (
     FLOWS,
@@ -80,6 +81,7 @@ class Ledger:
         """An engine's percentiles, by column."""
         self._flows = np.zeros((fleet.slots, len(fleet.sites)), self.state.sites.dtype)
         self.log = DayLog(fleet, self.state)
+        self.jobs = DayOfJobs(fleet, self.shocked.day, start) if fleet.whole.any() else None
         self._take_up(start)
 
     def _take_up(self, start: FleetState) -> None:
@@ -97,6 +99,8 @@ class Ledger:
         standing: dict[str, Any] = {
             name: view.copy() for name, view in carried(self.fleet, self.state).items()
         }
+        if self.jobs:
+            standing["jobs"] = self.jobs.now().unfinished
         return standing | {
             "arrived": self.shocked.training[:, first : first + self.fleet.past].copy(),
             "instances": None if np.isinf(self.state.running).any() else standing["instances"],
@@ -124,7 +128,7 @@ class Ledger:
 
     def settle(self, slot: int, decision: Decision) -> None:
         """Settle a whole slot, with its queues in closed form."""
-        shocked = self.shocked
+        shocked, jobs = self.shocked, self.jobs
         settle_slot(
             self.hardware,
             slot,
@@ -133,20 +137,25 @@ class Ledger:
             shocked.inference[slot],
             decision,
             self.state,
+            jobs and jobs.scheduler,
         )
+        if jobs:
+            jobs.end_slot()
         self._flows[slot] = self.state.sites
         self.log.add_slot(slot)
 
     def slot_briefing(self, briefing: Briefing, commitment: Plan, operated: Plan, slot: int) -> SlotBriefing:
         day, state = self.shocked.day, self.state
         if briefing.start:
-            briefing = replace(briefing, start=replace(briefing.start, **self._standing(operated, 0)))
+            briefing = replace(
+                briefing, start=replace(briefing.start, **self._standing(operated, 0)).as_seen()
+            )
         return SlotBriefing(
             briefing=briefing,
             commitment=commitment,
             slot=slot,
             renewable_kw=day.renewable_kw[:, :slot].copy(),
-            training=day.training[:, :slot].copy(),
+            training=(self.jobs.training_seen() if self.jobs else day.training)[:, :slot].copy(),
             inference=day.inference[:, :slot].copy(),
             stored_kwh=state.sites["stored_kwh"].copy(),
             unreleased=state.unreleased[:, self.fleet.past :].copy(),
@@ -167,4 +176,7 @@ class Ledger:
         }
         breakdown = self.log.breakdown(self._flows)
         end = self._pass_midnight(plan) if self.fleet.spec.carry_over else None
-        return Outcome(self.shocked.day, plan, metrics, flows, violations, end, breakdown)
+        outcome = Outcome(self.shocked.day, plan, metrics, flows, violations, end, breakdown)
+        if self.jobs:
+            return replace(outcome, jobs=self.jobs.now(), jobs_when_planning=self.jobs.when_planning)
+        return outcome

@@ -9,14 +9,18 @@ from dataclasses import dataclass, field, replace
 from datetime import date
 from typing import Any
 
+import numpy as np
+
+from dcenv.model.bill import open_end_prices
 from dcenv.model.carrying import projected
-from dcenv.model.contract import Briefing, Outcome, Plan, SlotBriefing, SlotDecision
+from dcenv.model.contract import Briefing, History, Outcome, Plan, SlotBriefing, SlotDecision
 from dcenv.model.fleet import Fleet
 from dcenv.model.hard_limits import check_plan
 from dcenv.model.options import Options
 from dcenv.model.scenario import Scenario
 from dcenv.model.state import FleetState
 from dcenv.sim.day import operate, settle
+from dcenv.sim.jobs.day import as_observed
 from dcenv.sim.shocks import Shock
 
 CALM = ""
@@ -62,7 +66,9 @@ class RunState:
         if self.foreseen:
             passed = fleet.spec.lead_days * fleet.slots - fleet.spec.lead_slots
             seen = {name: flow[:, :passed] for name, flow in outcomes[CALM].flows.items()}
-            foreseen.append(projected(fleet, self.real[CALM], plan, seen))
+            foreseen.append(
+                projected(fleet, self.real[CALM], plan, seen, jobs=outcomes[CALM].jobs_when_planning)
+            )
         real = {shock: outcome.end for shock, outcome in outcomes.items() if outcome.end}
         return replace(self, real=real, foreseen=foreseen)
 
@@ -90,13 +96,16 @@ class Run:
     """If True, plans are made as their day begins, and not `lead_hours` before."""
     history_days: int | None = field(default=None, kw_only=True)
     """For the environments, whose briefings are far quicker with only so many days of the past."""
+    days: range | None = field(default=None, kw_only=True)
+    """The positions of all its days, if it has an end. An open end is charged for on the last."""
 
     @classmethod
     def of(cls, scenario: Scenario, options: Options, first: int, last: int | None, **how: Any) -> "Run":
         """One that has yet to begin. Without a `last` day, it has no end."""
         last_day = None if last is None else scenario.date_of(last)
+        state = RunState.first(scenario.fleet, scenario.date_of(first), last_day)
         return cls(
-            scenario, options, first, RunState.first(scenario.fleet, scenario.date_of(first), last_day), **how
+            scenario, options, first, state, days=None if last is None else range(first, last + 1), **how
         )
 
     @property
@@ -141,12 +150,18 @@ class Run:
         if decide:
             # This one shares the fleet, whose tables are cached. `operate` copies it for `decide`.
             briefing = self._briefing(start, False, self.history_days or self.scenario.days)
-            return operate(briefing, day, plan, decide, **how)
-        return settle(self.scenario.fleet, day, plan, start=start, **how)
+            if start and briefing.start:  # the simulator needs the run times, which `operate` hides again
+                briefing = replace(briefing, start=replace(briefing.start, jobs=start.jobs))
+            outcome = operate(briefing, day, plan, decide, **how)
+        else:
+            outcome = settle(self.scenario.fleet, day, plan, start=start, **how)
+        if self.scenario.spec.ends_open and self.days and self.index == self.days[-1]:
+            return charged_for_the_end(outcome, self.scenario.history(self.days))
+        return outcome
 
     def ended(self, calm: Outcome) -> list[Outcome]:
         """Of this day and the unobserved ones, copies of those that end before the next day is planned."""
-        waiting = [*self.state.unobserved, copy.deepcopy(calm)]
+        waiting = [*self.state.unobserved, copy.deepcopy(as_observed(self.scenario.fleet, calm))]
         count = sum((self.day - one.day.date).days >= self.scenario.spec.lead_days for one in waiting)
         self.state = replace(self.state, unobserved=waiting[count:])
         return waiting[:count]
@@ -157,5 +172,23 @@ class Run:
         if outcomes:
             self.state = self.state.after(fleet, plan, outcomes)
         elif start := self.briefing().start:  # it has the arrivals that have been seen
+            start = replace(start, jobs=self._planned_for and self._planned_for.jobs)
             self.state = RunState.at(fleet, start).as_planned(fleet, plan)
         self.index += 1
+
+
+def charged_for_the_end(outcome: Outcome, run: History) -> Outcome:
+    """The last day of a `run` with an open end, with its waiting work and missing charge in the penalty."""
+    fleet, end, parts = run.fleet, outcome.end, outcome.breakdown
+    assert end and parts
+    gpu_hour_price, kwh_price = open_end_prices(fleet, run)
+    short_kwh = np.where(
+        np.isclose(end.stored_kwh, fleet.start_kwh), 0, fleet.start_kwh - end.stored_kwh
+    ).clip(0)
+    charges = np.append(kwh_price * short_kwh, gpu_hour_price @ end.waiting_gpu_hours())
+    more = dict.fromkeys(("penalty", "total_cost"), charges.sum()) | {
+        "battery_shortfall_kwh": short_kwh.sum()
+    }
+    metrics = outcome.metrics | {name: outcome.metrics[name] + float(one) for name, one in more.items()}
+    bill = parts.bill | {"penalty": parts.bill["penalty"] + charges}
+    return replace(outcome, metrics=metrics, breakdown=replace(parts, bill=bill))

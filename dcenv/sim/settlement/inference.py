@@ -22,6 +22,7 @@ def route_requests(
     seconds = 3600 * hardware.slot_hours
     for site in each(sites):
         sites[site].inference_gpu_kw = sites[site].planned_inference_gpu_kw = 0.0
+        sites[site].instance_gpus = sites[site].planned_instance_gpus = 0.0
     end, starts, start_cost = 0, 0.0, 0.0
     for service in each(demand):
         start, planned, capacity = end, 0.0, 0.0
@@ -40,6 +41,8 @@ def route_requests(
                 sites[site].start_cost += started * spec.start_price
             sites[site].planned_inference_gpu_kw += _pool_kw(spec, instances, rate)
             surviving = conditions[site].gpus_up
+            sites[site].planned_instance_gpus += instances * spec.config_gpus
+            sites[site].instance_gpus += instances * spec.config_gpus * surviving
             if surviving > 0:
                 pool = pools[end]
                 pool.site, pool.service, pool.config = site, service, config

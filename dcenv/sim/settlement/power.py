@@ -13,14 +13,39 @@ battery_gain_kw, _realtime_cost = kernel(power.battery_gain_kw), kernel(bill.rea
 
 
 @kernel
-def _shed(now: Any, flows: Any, deficit_kw: float) -> None:
-    """Take a deficit out of training, then inference, then the base load."""
-    training_kw = now.overhead * flows.training_gpu_kw
+def _idle_gpu_kw(spec: Any, gpus_up: float, busy_gpus: float) -> float:
+    return spec.idle_gpu_kw * ((spec.training_gpus + spec.inference_gpus) * gpus_up - busy_gpus)
+
+
+@kernel
+def _discharge_kw(hardware: Hardware, site: int, now: Any, asked_kw: float, flows: Any) -> float:
+    spec = hardware.sites[site]
+    deliverable_kw = max(0.0, flows.stored_kwh - spec.min_kwh) * spec.efficiency / hardware.slot_hours
+    return min(asked_kw * now.battery_up, deliverable_kw)
+
+
+@kernel
+def spare_gpu_kw(hardware: Hardware, site: int, conditions: Array, decision: Decision, state: State) -> float:
+    """What a site can give training GPUs beyond their idle power. Below zero, inference is short too."""
+    now, flows = conditions[site], state.sites[site]
+    discharge_kw = _discharge_kw(hardware, site, now, decision.discharge_kw[site], flows)
+    other_kw = flows.inference_gpu_kw + _idle_gpu_kw(hardware.sites[site], now.gpus_up, flows.instance_gpus)
+    return (now.renewable_kw + now.grid_max_kw + discharge_kw - _facility_kw(now, other_kw)) / now.overhead
+
+
+@kernel
+def _shed(spec: Any, now: Any, flows: Any, deficit_kw: float) -> None:
+    """Take a deficit out of fluid training, then inference, then the base load. Jobs have made way."""
+    idle_kw = now.overhead * spec.idle_gpu_kw * flows.fluid_gpus  # what its GPUs draw in any case
+    training_kw = now.overhead * flows.training_gpu_kw - idle_kw
     inference_kw = now.overhead * flows.inference_gpu_kw
-    flows.training_kw = max(0.0, training_kw - deficit_kw)
+    kept_kw = max(0.0, training_kw - deficit_kw)
     flows.inference_kw = max(0.0, inference_kw - max(0.0, deficit_kw - training_kw))
-    flows.training_powered = flows.training_kw / training_kw if training_kw > 0 else 1.0
+    flows.training_powered = (
+        kept_kw / training_kw if training_kw > 0 else 1.0 * (deficit_kw <= 0 or idle_kw <= 0)
+    )
     flows.inference_powered = flows.inference_kw / inference_kw if inference_kw > 0 else 1.0
+    flows.training_kw = kept_kw + flows.training_powered * idle_kw + now.overhead * flows.job_gpu_kw
     flows.unserved_kw = deficit_kw
 
 
@@ -68,6 +93,8 @@ def _meter(hardware: Hardware, now: Any, flows: Any, planned_kw: float, totals: 
     totals.charge_kwh += flows.charge_kw * hours
     totals.discharge_kwh += flows.discharge_kw * hours
     totals.unserved_kwh += flows.unserved_kw * hours
+    totals.busy_training_gpus += flows.fluid_gpus * flows.training_powered + flows.job_gpus
+    totals.busy_inference_gpus += flows.instance_gpus
 
 
 @kernel
@@ -76,22 +103,23 @@ def balance_power(hardware: Hardware, site: int, conditions: Array, decision: De
     spec, now, flows, totals = hardware.sites[site], conditions[site], state.sites[site], state.totals[0]
     hours = hardware.slot_hours
     charge_kw = decision.charge_kw[site] * now.battery_up
-    deliverable_kw = max(0.0, flows.stored_kwh - spec.min_kwh) * spec.efficiency / hours
-    discharge_kw = min(decision.discharge_kw[site] * now.battery_up, deliverable_kw)
+    discharge_kw = _discharge_kw(hardware, site, now, decision.discharge_kw[site], flows)
 
     planned_gpu_kw = flows.planned_training_gpu_kw + flows.planned_inference_gpu_kw
+    planned_gpu_kw += _idle_gpu_kw(spec, 1.0, flows.planned_training_gpus + flows.planned_instance_gpus)
     flows.planned_load_kw = _facility_kw(now, planned_gpu_kw)
     planned_supply_kw = now.renewable_kw + min(decision.grid_kw[site], now.grid_max_kw) + discharge_kw
     flows.violated = exceeds(flows.planned_load_kw + charge_kw, planned_supply_kw + _WATT)
     totals.violated_site_slots += flows.violated
 
-    wanted_kw = _facility_kw(now, flows.training_gpu_kw + flows.inference_gpu_kw)
+    idle_kw = _idle_gpu_kw(spec, now.gpus_up, flows.fluid_gpus + flows.job_gpus + flows.instance_gpus)
+    wanted_kw = _facility_kw(now, flows.training_gpu_kw + flows.inference_gpu_kw + flows.job_gpu_kw + idle_kw)
     discharge_kw = min(discharge_kw, wanted_kw)  # nothing is exported
     supply_kw = now.renewable_kw + now.grid_max_kw + discharge_kw
     deficit_kw = wanted_kw - supply_kw if exceeds(wanted_kw, supply_kw) else 0.0
     storable_kw = (spec.max_kwh - flows.stored_kwh) / (spec.efficiency * hours)
     charge_kw = max(0.0, min(charge_kw, storable_kw, supply_kw - wanted_kw))
-    _shed(now, flows, deficit_kw)
+    _shed(spec, now, flows, deficit_kw)
 
     flows.load_kw, flows.charge_kw, flows.discharge_kw = wanted_kw - deficit_kw, charge_kw, discharge_kw
     needed_kw = max(0.0, flows.load_kw + charge_kw - discharge_kw)
@@ -99,6 +127,8 @@ def balance_power(hardware: Hardware, site: int, conditions: Array, decision: De
     flows.curtailed_kw = now.renewable_kw - flows.renewable_kw
     flows.grid_kw = min(needed_kw - flows.renewable_kw, now.grid_max_kw)
     flows.stored_kwh += battery_gain_kw(spec, charge_kw, discharge_kw) * hours
+    totals.training_gpus += spec.training_gpus
+    totals.inference_gpus += spec.inference_gpus
     committed_kw = decision.committed_kw[site]
     _bill(hardware, spec, now, flows, committed_kw, totals)
     _meter(hardware, now, flows, committed_kw if hardware.intraday else decision.grid_kw[site], totals)

@@ -3,7 +3,9 @@
 from dcenv.model import bill
 from dcenv.model.arrays import Array
 from dcenv.sim.compiled import each, kernel
+from dcenv.sim.jobs.state import Scheduler
 from dcenv.sim.settlement.inference import route_requests, serve_requests
+from dcenv.sim.settlement.jobs import open_jobs, run_jobs
 from dcenv.sim.settlement.power import balance_power
 from dcenv.sim.settlement.state import Decision, Hardware, State, exceeds
 from dcenv.sim.settlement.training import expire_unreleased, release_training, run_training
@@ -63,16 +65,22 @@ def settle_slot(
     inference: Array,
     decision: Decision,
     state: State,
+    scheduler: Scheduler | None = None,
 ) -> float:
     """Advance a day by one slot, and return what that adds to its `total_cost`.
 
     `conditions` (by site) and `inference` (by service) are this slot's rows of a `ShockedDay`; `training` is
     the whole day's, by class and arrival slot. The decision is trusted to keep the hard limits.
+
+    Whole jobs are the `scheduler`'s, and have zeros in `training`. Without one, none of it is compiled.
     """
     totals = state.totals[0]
     before = totals.realized_cost + totals.penalty
     route_requests(hardware, conditions, inference, decision, state)
     release_training(hardware, slot, conditions, training, decision, state)
+    if scheduler is not None:
+        open_jobs(hardware, conditions, decision, state, scheduler)
+        run_jobs(hardware, conditions, decision, state, scheduler)
     for site in each(state.sites):
         balance_power(hardware, site, conditions, decision, state)
         run_training(hardware, slot, site, state)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from numba import njit
 
+from dcenv.model import limits
 from dcenv.model.arrays import Array
 from dcenv.model.contract import SlotDecision
 from dcenv.model.fleet import Fleet
@@ -30,21 +31,31 @@ FLOWS = (
 )
 
 _SITE_SPEC = record(
-    "efficiency min_kwh max_kwh start_kwh " + " ".join(term.site_price for term in TERMS.values())
+    "efficiency min_kwh max_kwh start_kwh idle_gpu_kw training_gpus inference_gpus "
+    + " ".join(term.site_price for term in TERMS.values())
 )
 _CONFIG_SPEC = record(
-    "service_rate full_rate capacity idle_kw kw_per_rate prefill_s slack_s timeout_s start_price"
+    "service_rate full_rate capacity idle_kw kw_per_rate prefill_s slack_s timeout_s start_price config_gpus"
 )
 _PLACE = record("", positions="site config")
-_CLASS_SPEC = record("training_kw", "max_delay")
+_CURVE = np.dtype((float, limits.CURVE_POINTS + 1))
+_CLASS_SPEC = np.dtype(
+    [("training_kw", "f8"), ("max_delay", "i8"), ("power", _CURVE), ("speed", _CURVE)], align=True
+)
 
 # The `gpu_kw` fields are what the GPUs ask for, before overhead; `powered` is the share that they get.
+# `training_gpu_kw` and `training_powered` are of fluid work alone. GPUs in use are means over the slot.
 # From `late_gpu_hours` on, a site's fields are the day's sums. Pools and services count `violated` slots.
 _SITE = record(
     " ".join(FLOWS) + " training_gpu_kw inference_gpu_kw planned_training_gpu_kw planned_inference_gpu_kw"
+    " job_gpu_kw fluid_gpus job_gpus instance_gpus planned_training_gpus planned_instance_gpus"
     " training_powered inference_powered violated peak_kw late_gpu_hours refill_cost " + " ".join(BILL)
 )
-_TRAINING_POOL = record("sent_gpu_hours given_gpu_hours queued_gpu_hours runnable_gpu_hours", "violated")
+_TRAINING_POOL = record(
+    "sent_gpu_hours given_gpu_hours queued_gpu_hours room_gpu_hours runnable_gpu_hours power_cap busy_gpus"
+    " peak_gpus",
+    "violated",
+)
 _SERVICE = record("rate unrouted_rate", "violated behind", "pools_end")
 _POOL = record(
     "instances planned_rate rate textbook_rate log_miss_share missed_rate", positions="site service config"
@@ -134,10 +145,13 @@ def hardware_of(fleet: Fleet, intraday: bool = False) -> Hardware:
     sites, services, configs = fleet.config_allowed.shape
     at_sites = {name: getattr(fleet, f"site_{name}") for name in ("capacity", "prefill_s", "slack_s")}
     everywhere = np.tile(np.arange(sites * configs), (services, 1))
+    curves = np.ones((len(fleet.classes), 2, *_CURVE.shape))
+    for work, curve in enumerate(map(fleet.power_curve, range(len(curves)))):
+        curves[work, :, : curve.shape[1]] = curve
     return Hardware(
         table(_SITE_SPEC, len(fleet.sites)),
         table(_CONFIG_SPEC, fleet.config_allowed.shape, timeout_s=timeout_s(fleet), **at_sites),
-        table(_CLASS_SPEC, len(fleet.classes)),
+        table(_CLASS_SPEC, len(fleet.classes), power=curves[:, 0], speed=curves[:, 1]),
         fleet.transfer_price.copy(),
         places_of(*np.divmod(everywhere, configs)),
         fleet.slots,

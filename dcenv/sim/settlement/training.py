@@ -1,9 +1,46 @@
-"""Training in one slot: work is sent to sites, queues for their GPUs, and expires at its deadline."""
+"""Fluid training in one slot: work is sent to sites, queues for their GPUs, and expires at its deadline."""
+
+from typing import Any
 
 from dcenv.model.arrays import Array
 from dcenv.model.hard_limits import SHARE_TOLERANCE
-from dcenv.sim.compiled import each, kernel
+from dcenv.sim.compiled import each, kernel, outlined_kernel
 from dcenv.sim.settlement.state import Decision, Hardware, State, exceeds
+
+
+@kernel
+def speed_at(spec: Any, power_cap: float) -> float:
+    """The share of its full speed that a class keeps under a cap within its curve."""
+    if power_cap >= 1:
+        return 1.0
+    above = 1
+    while spec.power[above] < power_cap:
+        above += 1
+    part = (power_cap - spec.power[above - 1]) / (spec.power[above] - spec.power[above - 1])
+    return spec.speed[above - 1] + part * (spec.speed[above] - spec.speed[above - 1])
+
+
+@kernel
+def _find_runnable(spec: Any, hours: float, pool: Any, flows: Any) -> float:
+    """Add to a site's load as much of a queue as its GPUs could run. Returns the most that they could."""
+    speed = speed_at(spec, pool.power_cap)
+    most = pool.room_gpu_hours * speed
+    pool.runnable_gpu_hours = most if exceeds(pool.queued_gpu_hours, most) else pool.queued_gpu_hours
+    pool.busy_gpus = pool.runnable_gpu_hours / (speed * hours)
+    flows.fluid_gpus += pool.busy_gpus
+    flows.training_gpu_kw += spec.training_kw * pool.power_cap * pool.runnable_gpu_hours / (speed * hours)
+    return most
+
+
+@outlined_kernel
+def narrow_fluid(hardware: Hardware, site: int, part: float, state: State) -> None:
+    """Leave a site's fluid work a part of the GPUs that it would use."""
+    flows = state.sites[site]
+    flows.fluid_gpus = flows.training_gpu_kw = 0.0
+    for work in each(hardware.classes):
+        pool = state.training_pools[site, work]
+        pool.room_gpu_hours = part * pool.busy_gpus * hardware.slot_hours
+        _find_runnable(hardware.classes[work], hardware.slot_hours, pool, flows)
 
 
 @kernel
@@ -15,6 +52,7 @@ def release_training(
     now = hardware.past + slot
     for site in each(sites):
         sites[site].training_gpu_kw = sites[site].planned_training_gpu_kw = 0.0
+        sites[site].fluid_gpus = sites[site].planned_training_gpus = 0.0
     for work in each(hardware.classes):
         spec, gpu_hours = hardware.classes[work], arrivals[work, now]
         for site in each(sites):
@@ -40,11 +78,15 @@ def release_training(
             pool = state.training_pools[site, work]
             room = decision.gpus[site, work] * conditions[site].gpus_up * hardware.slot_hours
             pool.given_gpu_hours += pool.sent_gpu_hours
-            pool.violated += exceeds(pool.sent_gpu_hours, room)
             pool.queued_gpu_hours += pool.sent_gpu_hours
-            pool.runnable_gpu_hours = room if exceeds(pool.queued_gpu_hours, room) else pool.queued_gpu_hours
-            sites[site].training_gpu_kw += spec.training_kw * pool.runnable_gpu_hours / hardware.slot_hours
-            sites[site].planned_training_gpu_kw += spec.training_kw * decision.gpus[site, work]
+            pool.room_gpu_hours = room
+            pool.power_cap = min(max(decision.power_cap[site, work], spec.power[0]), 1.0)
+            most = _find_runnable(spec, hardware.slot_hours, pool, sites[site])
+            pool.violated += exceeds(pool.sent_gpu_hours, most)
+            sites[site].planned_training_gpus += decision.gpus[site, work]
+            sites[site].planned_training_gpu_kw += (
+                spec.training_kw * pool.power_cap * decision.gpus[site, work]
+            )
 
 
 @kernel
@@ -56,6 +98,7 @@ def run_training(hardware: Hardware, slot: int, site: int, state: State) -> None
         if pool.queued_gpu_hours <= 0:
             continue
         room = pool.runnable_gpu_hours * state.sites[site].training_powered
+        pool.busy_gpus *= state.sites[site].training_powered
         totals.done_gpu_hours += room
         totals.transfer_cost += hardware.transfer_price[site, work] * room
         state.sites[site].transfer_cost += hardware.transfer_price[site, work] * room

@@ -1,0 +1,1 @@
+"""The scheduler of whole jobs, which works under a plan's quotas."""
