@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dcenv.evaluation.experiment import ResultTables
-from dcenv.evaluation.summary import paired_differences, split
+from dcenv.evaluation.summary import paired_differences, split, summarize
 from dcenv.evaluation.verdicts import BORDERLINE, BROKE, KEPT, judged
 from dcenv.report.blocks import Cell, Symbol, policy_looks
 from dcenv.report.wording import (
@@ -49,7 +49,7 @@ class Study:
         self.baseline: str | None = results.run.get("options", {}).get("baseline")
         """The one that was asked for, which may have failed."""
         self.practice = PRACTICE if PRACTICE in ran else None
-        summary = without_false_settings(results.summary, results.run)
+        summary = without_false_settings(_with_rate_verdicts(results), results.run)
         self.cases = [Case(self, key, rows) for key, rows in split(summary, self.groups)]
 
     def incomparable(self, metric: str) -> list[str]:
@@ -121,6 +121,15 @@ class Case:
         if row["policy"] in self.study.incomparable(metric):
             return Cell(amount(row[metric]), "not compared")
         return Cell(amount(row[metric]), span(*map(amount, ends(row, metric))))
+
+
+def _with_rate_verdicts(results: ResultTables) -> pd.DataFrame:
+    """The summary. That of the first release has no verdict on each rate, so they come from its days."""
+    missing = [f"{name}_verdict" for name in CONSTRAINTS if f"{name}_verdict" not in results.summary]
+    if not missing:
+        return results.summary
+    keys = ["policy", *results.run["groups"]]
+    return results.summary.merge(summarize(results.days, keys[1:])[[*keys, *missing]], "left", keys)
 
 
 def worst(row: Row) -> str:

@@ -1,14 +1,17 @@
 """The first screen, on made-up days whose savings are known."""
 
 import html
+import json
 import re
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
 
+import dcenv
 from dcenv.evaluation.summary import paired_differences
 from dcenv.report.opening import first_screen, first_screen_of_stress, season
 from dcenv.report.page import render
@@ -148,3 +151,11 @@ def test_a_users_note_is_not_taken_for_a_baselines_setting(study_of, days_of):
     assert not re.search("a margin of|target utilization|overstated", render(results))
     results.run["policies"]["old"]["class"] = "policies.headroom.Headroom"
     assert "old ran with a margin of 500%" in html.unescape(render(results).partition("<nav")[0])
+
+
+def test_results_of_an_older_release_still_render():
+    stored = Path(__file__).parents[1] / "stored" / "format-1"
+    summary, days = (pd.read_csv(stored / "results" / f"{name}.csv") for name in ("summary", "days"))
+    run = json.loads((stored / "results" / "run.json").read_text("utf-8"))
+    page = render(dcenv.Results(summary, days, run, dcenv.load_scenario(stored).fleet))
+    assert "Too slow or dropped" in page and "Largest step" not in page
