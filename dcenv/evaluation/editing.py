@@ -47,6 +47,7 @@ def edited(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
         result = with_scaled_series(result, factors) if factors else result
         result = _with_pools_times(result, factors[DEMAND]) if DEMAND in factors else result
         _ = result.fleet
+        _refuse_jobs_that_fit_nowhere(result)
     except InputError as error:
         given = ", ".join(f"{path} = {'none' if one is None else one}" for path, one in values.items())
         raise InputError(f"With {given}: {error}") from None
@@ -216,6 +217,19 @@ def _with_given_series(scenario: Scenario, spec: Spec) -> Scenario:
             if (old != new).any():
                 blocks[kind.field] = np.where((block == old).all(axis=(0, 2))[:, None], new, block)
     return replace(scenario, spec=spec, traces=replace(scenario.traces, **blocks))
+
+
+def _refuse_jobs_that_fit_nowhere(scenario: Scenario) -> None:
+    """A smaller pool can leave one, which would hold up its class for good."""
+    if (jobs := scenario.jobs) is None:
+        return
+    fleet = scenario.fleet
+    most = (fleet.class_allowed * fleet.training_gpus[:, None]).max(axis=0)[jobs.work]
+    for at in np.flatnonzero(jobs.gpus > most)[:1]:
+        raise InputError(
+            f"training {fleet.classes[jobs.work[at]]!r} has a job of {jobs.gpus[at]:g} GPUs, and its largest "
+            f"pool would have {most[at]:g}. Keep the pools larger, as scale.training does."
+        )
 
 
 def _with_pools_times(scenario: Scenario, factor: float) -> Scenario:

@@ -51,7 +51,10 @@ def checked_factor(value: object) -> float:
 
 
 def with_scaled_series(scenario: Scenario, factors: Mapping[str, float]) -> Scenario:
-    """Each series, and each forecast of it, times the factor of every path that names it."""
+    """Each series, and each forecast of it, times the factor of every path that names it.
+
+    Whole jobs keep their sizes, and are thinned or repeated as in a surge.
+    """
     traces, catalog, paths = scenario.traces, Catalog(scenario.spec), scale_paths(scenario.spec)
     by_series = dict.fromkeys(catalog.names, 1.0)
     for path, factor in factors.items():
@@ -73,7 +76,14 @@ def with_scaled_series(scenario: Scenario, factors: Mapping[str, float]) -> Scen
     forecasts = {
         name: one * by_series.get(_foretold(name, by_series), 1) for name, one in traces.forecasts.items()
     }
-    return replace(scenario, traces=replace(traces, forecasts=forecasts, **blocks))
+    scaled = replace(scenario, traces=replace(traces, forecasts=forecasts, **blocks))
+    if (jobs := scenario.jobs) is None or ((times := by_kind["training"][jobs.work]) == 1).all():
+        return scaled
+    if times.sum() > limits.JOBS:
+        raise InputError(
+            f"That makes {times.sum():,.0f} jobs; the limit is {limits.JOBS:,}. Choose a smaller factor."
+        )
+    return scaled.with_jobs(jobs.repeated(times))
 
 
 def _foretold(forecast: str, series: Mapping[str, float]) -> str:

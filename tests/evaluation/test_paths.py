@@ -267,3 +267,27 @@ def test_differences_are_over_the_days_that_both_values_ran(tmp_path):
     )
     table = swept.tables["differences"]
     assert set(zip(table["generator.days"], table["days"], table["difference"], strict=True)) == {(12, 2, 0)}
+
+
+def with_jobs():
+    log = cases.job_log(*[(6 * slot, 8, 6) for slot in range(4)], (0, 2, 6, np.inf, 1))
+    classes = [cases.job_class(), cases.job_class("other"), cases.training_class("fluid")]
+    return cases.scenario([cases.site(training_gpus=10)], classes, training=5, jobs=log, carry_over=True)
+
+
+@pytest.mark.parametrize(("factor", "count"), [(0, 0), (0.5, 2), (1.5, 6), (2, 8)])
+def test_whole_jobs_are_thinned_or_repeated_and_keep_their_sizes(factor, count):
+    scaled = edited(with_jobs(), {"scale.training:batch": factor, "scale.training:fluid": 3})
+    assert sorted(scaled.jobs.gpus) == [2] + [8] * count
+    assert scaled.traces.training.sum(axis=(0, 2)).tolist() == [48 * count, 12, 60]
+
+
+def test_the_keys_of_whole_jobs_have_paths_and_no_job_is_left_without_a_pool():
+    changes = {"training.batch.restart_minutes": 5, "sites.*.idle_gpu_kw": 0.1, "scale.demand": 2}
+    other = edited(with_jobs(), changes)
+    assert (other.spec.training[0].restart_minutes, other.spec.sites[0].idle_gpu_kw) == (5, 0.1)
+    assert (len(other.jobs), other.spec.sites[0].training_gpus) == (10, 20)
+    with pytest.raises(dcenv.InputError, match="a job of 8 GPUs, and its largest pool would have 5"):
+        edited(with_jobs(), {"scale.demand": 0.5})
+    with pytest.raises(dcenv.InputError, match="5,000,000,000 jobs; the limit"):
+        edited(with_jobs(), {"scale.training": 1e9})
