@@ -31,6 +31,7 @@ nav:
       - method/planner.md
       - method/operator.md
       - method/jobs.md
+      - method/calls.md
       - method/policies.md
       - method/adaptive.md
       - method/mpc.md

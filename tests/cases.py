@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dcenv import Jobs, Scenario
+from dcenv import Calls, Jobs, Scenario
 from dcenv.model.scenario import Traces
 from dcenv.model.spec import Spec
 
@@ -54,6 +54,7 @@ def scenario(
     first="2024-01-01",
     extra=None,
     jobs=None,
+    calls=None,
     **top,
 ):
     """Each series is anything that broadcasts to day, site (or class, or service), slot.
@@ -64,6 +65,7 @@ def scenario(
     spec = Spec.model_validate(
         {"format": 1, "name": "case", "traces": "traces.csv", "slot_minutes": slot_minutes}
         | {"sites": sites, "training": classes, "inference": services}
+        | ({"calls": "calls.csv"} if calls is not None else {})
         | top
     )
 
@@ -80,7 +82,15 @@ def scenario(
         forecasts=forecasts or {},
         **{name: fill(values, sites) for name, values in (extra or {}).items()},
     )
-    return Scenario(spec, traces) if jobs is None else Scenario(spec, traces).with_jobs(jobs)
+    made = Scenario(spec, traces, calls=calls)
+    return made if jobs is None else made.with_jobs(jobs)
+
+
+def call_list(*rows, first="2024-01-01"):
+    """Calls from (site's position, hour of the start, hour of the end, hours of notice)."""
+    where, start, end, notice = np.reshape(rows, (-1, 4)).T
+    first_s = np.datetime64(first, "s").astype(float)
+    return Calls.listed(where, first_s + 3600 * start, first_s + 3600 * end, 3600 * notice)
 
 
 def job_class(name="batch", **changes):

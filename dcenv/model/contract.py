@@ -12,6 +12,7 @@ import numpy as np
 
 from dcenv.model import bill
 from dcenv.model.arrays import Array
+from dcenv.model.calls import Calls
 from dcenv.model.errors import InputError
 from dcenv.model.facilities import Facilities, facilities_of
 from dcenv.model.fleet import Fleet
@@ -35,6 +36,9 @@ class Day:
     water: Array | None = None  # site, slot
     grid_limit_kw: Array | None = None  # site, slot
     realtime_price: Array | None = None  # site, slot
+    cfe: Array | None = field(default=None, kw_only=True)  # site, slot
+    calls: Calls | None = field(default=None, kw_only=True)
+    """Those that are not over as it begins, and are told by its end."""
     jobs: Jobs | None = field(default=None, kw_only=True)
     """The whole jobs behind `training`: the day's own, and earlier ones that reach into it."""
 
@@ -55,6 +59,9 @@ class History:
     water: Array | None = None
     grid_limit_kw: Array | None = None
     realtime_price: Array | None = None
+    cfe: Array | None = field(default=None, kw_only=True)
+    calls: Calls | None = field(default=None, kw_only=True)
+    """Those that struck these days."""
     jobs: Jobs | None = field(default=None, kw_only=True)
     """The whole jobs that were submitted on these days. One that is not done has only its `done_s`."""
 
@@ -81,6 +88,7 @@ class Traces:
     water: Array | None = None
     grid_limit_kw: Array | None = None
     realtime_price: Array | None = None
+    cfe: Array | None = field(default=None, kw_only=True)
 
     def part(self, days: slice) -> "Traces":
         series: dict[str, Any] = {
@@ -109,6 +117,9 @@ class Briefing:
     """With `carry_over`, where the fleet will stand as the day begins, as far as that is known."""
     future: History | None = None
     """With `carry_over`, all of the run's days. Only a policy that declares hindsight gets them."""
+    cfe: Array | None = field(default=None, kw_only=True)  # site, slot
+    calls: Calls | None = field(default=None, kw_only=True)
+    """Those that have been told and are not over, on later days too. None if the scenario has no calls."""
 
     @property
     def jobs(self) -> Jobs | None:
@@ -117,7 +128,7 @@ class Briefing:
 
     @property
     def facilities(self) -> Facilities:
-        """Each site's base load, overhead, grid limit and water, by slot."""
+        """Each site's base load, overhead, grid limit and water, by slot. A call lowers the limit."""
         return facilities_of(self.fleet, self)
 
     @property
@@ -208,6 +219,11 @@ class SlotBriefing:
     def jobs(self) -> Jobs | None:
         """The whole jobs that wait, run or are paused. None if no class has any."""
         return self.briefing.jobs
+
+    @property
+    def calls(self) -> Calls | None:
+        """Those that have been told by now and are not over. `briefing.facilities` has their limits."""
+        return self.briefing.calls
 
 
 @dataclass(eq=False)

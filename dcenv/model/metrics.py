@@ -21,11 +21,16 @@ class Metric(NamedTuple):
     """The summary has each metric's daily mean. This adds a 95% interval, for a value of that kind."""
     formula: Callable[[Array], Array] | None = None
     """From the day's totals. A metric without one is itself a total, which the settlement adds to."""
+    per: str = ""
+    """For a mean or a share of something that days have very unequal amounts of, the metric that counts it.
+
+    The summary weighs the days by that.
+    """
 
 
 SUBTOTALS = (
     "violated_site_slots refused_requests queued_requests timed_out_requests missed_requests ttft_seconds"
-    " waited_seconds training_gpus inference_gpus busy_training_gpus busy_inference_gpus"
+    " waited_seconds training_gpus inference_gpus busy_training_gpus busy_inference_gpus carbon_free_kwh"
 )
 """Totals that only formulas read."""
 
@@ -84,11 +89,18 @@ METRICS = {
                              lambda day: _ratio(day["busy_inference_gpus"], day["inference_gpus"])),
     "jobs_started": Metric("Jobs started", JOBS, "Whole jobs that started for the first time."),
     "job_wait_s": Metric("Mean wait", "s", "From their submission to that start.", None,
-                         lambda day: _ratio(day["waited_seconds"], day["jobs_started"])),
+                         lambda day: _ratio(day["waited_seconds"], day["jobs_started"]), "jobs_started"),
     "job_pauses": Metric("Pauses", JOBS, "Running jobs that were paused."),
     "job_stops": Metric("Stops", JOBS, "Those that cannot pause, and lost their GPUs or their power."),
     "restart_gpu_hours": Metric("Restarts", WORK, "Held by jobs while they resumed or moved."),
     "undone_gpu_hours": Metric("Work undone", WORK, "What stopped jobs had done, and must do again."),
+    "calls": Metric("Calls", "calls a day", "Those that ended on the day."),
+    "calls_failed": Metric("Failed calls", "calls a day", "Those among them that stopped jobs or shed load."),
+    "violation_call": Metric("Calls", "share of calls", "The call failed.", "rate",
+                             lambda day: _ratio(day["calls_failed"], day["calls"]), "calls"),
+    "cfe_share": Metric("Carbon-free", "share of energy", "Own renewables, and the grid's at `cfe`.", None,
+                        lambda day: _ratio(day["carbon_free_kwh"], day["grid_kwh"] + day["renewable_kwh"]),
+                        "load_kwh"),
 }
 """What the simulator measures."""
 # fmt: on
@@ -100,7 +112,8 @@ COLUMNS = METRICS | {
 """Those, and what a run adds. A plan's notes follow them."""
 
 BILL = tuple(TERMS)
-VIOLATIONS = tuple(name for name in METRICS if name.startswith("violation_"))
+VIOLATIONS = ("violation_power", "violation_training", "violation_inference")
+"""The rates that every day has. `violation_call` is judged too, call by call."""
 
 PERCENTILES = (50, 95, 99)
 """The batching engine adds these of each service's `ttft` and `tbt`."""

@@ -14,6 +14,7 @@ from pydantic_core import to_json
 
 from dcenv.model import limits
 from dcenv.model.arrays import Array
+from dcenv.model.calls import Calls
 from dcenv.model.contract import Briefing, Day, History, Traces
 from dcenv.model.errors import InputError
 from dcenv.model.fleet import Fleet
@@ -38,6 +39,8 @@ class Scenario:
     """The files that it was read from."""
     jobs: Jobs | None = field(default=None, kw_only=True)
     """The log of each class that has whole jobs."""
+    calls: Calls | None = field(default=None, kw_only=True)
+    """As they were listed: those that overlap have notices of their own."""
 
     @property
     def name(self) -> str:
@@ -102,7 +105,8 @@ class Scenario:
         if jobs is not None:
             reach = (jobs.submit_s >= first_s) | (jobs.submit_s + jobs.run_s > first_s)
             jobs = jobs[reach & (jobs.submit_s < first_s + _DAY_S)]
-        return Day(self.date_of(index), **self._series(index), jobs=jobs)
+        calls = None if self.calls is None else self.calls.after(first_s).told_by(first_s + _DAY_S)
+        return Day(self.date_of(index), **self._series(index), jobs=jobs, calls=calls)
 
     def with_jobs(self, jobs: Jobs) -> "Scenario":
         """The scenario with this log, and the series that follow from it."""
@@ -145,13 +149,21 @@ class Scenario:
         ended = (int(np.max(indices, initial=-1)) + 1) * self.spec.slots
         return self._history(self.fleet.copy(), indices, self._jobs_seen(ended, None))
 
-    def _history(self, fleet: Fleet, indices: Sequence[int] | Array, jobs: Jobs | None) -> History:
+    def _history(
+        self, fleet: Fleet, indices: Sequence[int] | Array, jobs: Jobs | None, told_s: float = np.inf
+    ) -> History:
         chosen = np.asarray(indices, dtype=np.intp)
         forecasts = {name: values[chosen] for name, values in self.traces.forecasts.items()}
         series = self._series(chosen)
         if jobs is not None:
             days = (jobs.submit_s - self.spec.start_s(self.date_of(0))) // _DAY_S
             series |= {"training": self._spread(jobs, chosen), "jobs": jobs[np.isin(days, chosen)]}
+        if self.calls is not None:
+            calls = self.calls.told_by(told_s)
+            first, stop = calls.slots(self.spec.start_s(self.date_of(0)), _DAY_S)
+            series["calls"] = calls[
+                np.subtract(*np.searchsorted(np.sort(chosen), [stop, first])) > 0
+            ].merged()
         return History(fleet, self.traces.dates[chosen], forecasts=forecasts, **series)
 
     def _jobs_seen(self, slots: int, unfinished: Jobs | None) -> Jobs | None:
@@ -185,7 +197,8 @@ class Scenario:
         fleet = self.fleet if history_days else self.fleet.copy()
         known = max(index * slots - lead * self.spec.lead_slots, 0)
         jobs, open_days = self._jobs_seen(known, start and start.jobs), np.arange(known // slots, index)
-        unfinished = self._history(fleet, open_days, jobs) if known < index * slots else None
+        known_s = self.spec.start_s(self.date_of(0)) + known * fleet.slot_s
+        unfinished = self._history(fleet, open_days, jobs, known_s) if known < index * slots else None
         for name in _HAPPENING:
             if (values := getattr(unfinished, name, None)) is not None:
                 values[0, :, known % slots :] = values[1:] = np.nan
@@ -201,6 +214,7 @@ class Scenario:
             forecasts={name: values[index].copy() for name, values in self.traces.forecasts.items()},
             unfinished=unfinished,
             start=start,
+            calls=None if self.calls is None else self.calls.told_by(known_s).merged().after(known_s),
             **self._series(index, [name for name in _SERIES if name not in _HAPPENING]),
         )
 
@@ -249,12 +263,14 @@ class Scenario:
 
     def digest(self) -> str:
         """A SHA-256 of the spec and of every number in the traces, however the files were saved."""
-        keys = self.spec.model_dump(mode="json", exclude={"traces", "currency"})
+        keys = self.spec.model_dump(mode="json", exclude={"traces", "currency", "calls"})
         for work in keys["training"]:
             work["jobs"] = work["jobs"] is not None
         content = hashlib.sha256(to_json(_without_unused(keys)))
         if self.jobs is not None:
             content.update(self.jobs.table().tobytes())
+        if self.calls is not None:
+            content.update(np.array(list(vars(self.calls).values()), "<f8").tobytes())
         content.update(str(self.date_of(0)).encode())
         series = {name: values for name in _SERIES if (values := getattr(self.traces, name)) is not None}
         series |= self.traces.forecasts

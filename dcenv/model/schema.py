@@ -23,6 +23,7 @@ class SeriesKind(NamedTuple):
     """The series whose other units an import converts for this one too."""
     spiky: bool = False
     """True if short spikes are its nature, and no sign of a fault."""
+    most: float = math.inf
 
 
 # fmt: off
@@ -38,6 +39,7 @@ SERIES = {
                              otherwise="grid_max_kw", spiky=True),
     "realtime_price": SeriesKind("realtime_price", "sites", "per kWh", "Settles the imbalance; else `price`.",
                                  False, False, -math.inf, otherwise="price", units_of="price", spiky=True),
+    "cfe": SeriesKind("cfe", "sites", "share", "The grid's carbon-free share.", True, False, most=1),
 }
 # fmt: on
 OPTIONAL = tuple(name for name, kind in SERIES.items() if not kind.required and name != "renewable")

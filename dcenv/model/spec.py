@@ -105,10 +105,10 @@ LATER_KEYS = {
     *("carry_over", "lead_hours", "modelled", "demand_charge", "water_price", "wear_price", "transfer_price"),
     *("rtt_s", "start_price", "cooling", "realtime_spread", "grid_limit_kw", "currency"),
     *("open_end", "jobs", "max_slowdown", "restart_minutes", "move_minutes", "restart_price", "power_curve"),
-    "idle_gpu_kw",
+    *("idle_gpu_kw", "firm_kw"),
 }
 """Keys that came after the first release. A scenario's digest leaves them out where they are not used."""
-USED_AT_ZERO = {"restart_minutes", "move_minutes"}
+USED_AT_ZERO = {"restart_minutes", "move_minutes", "firm_kw"}
 """Those among them for which 0 is not the same as leaving them out."""
 
 
@@ -139,6 +139,7 @@ class Site(_Keys):
     base_it_kw: NonNegative = key("IT load with no GPU on.", 0.0)
     idle_gpu_kw: NonNegative = key("Drawn by each GPU that is in no instance and does no training.", 0.0)
     grid_max_kw: NonNegative = key("The grid connection.")
+    firm_kw: NonNegative | None = key("The most that it may draw during a call.", None)
     training_gpus: Count = key("The pool for training.", 0)
     inference_gpus: Count = key("The pool for inference.", 0)
     battery: Battery | None = None
@@ -281,6 +282,7 @@ class Spec(_Keys):
     description: str = ""
     traces: FileName | None = key("The traces file, relative to this one. Else a generator is needed.", None)
     traces_format: TracesFormat = TracesFormat()
+    calls: FileName | None = key("A file of the times at which the grid holds sites to `firm_kw`.", None)
     first_day: Day | None = key("Use the traces only from this day.", None)
     last_day: Day | None = key("Use them only up to this day.", None)
     generator: Generator | None = None

@@ -43,6 +43,7 @@ class FleetState:
     """In such a state, the planned `gpus` by site, class and slot, from `jobs.time_s` to the day's start."""
     power_cap_since: Array | None = field(default=None, kw_only=True)
     """The same for `power_cap`."""
+    call_failed: Array | None = field(default=None, kw_only=True)  # site: 1 in a call that has failed already
 
     @classmethod
     def first(cls, fleet: Fleet, day: date, last_day: date | None) -> "FleetState":
@@ -110,7 +111,9 @@ class FleetState:
             if isinstance(like := getattr(blank, one.name), np.ndarray) and plain[one.name] is not None
         }
         arrays |= {
-            name: np.array(plain[name]) for name in ("quota_since", "power_cap_since") if plain.get(name)
+            name: np.array(plain[name])
+            for name in ("quota_since", "power_cap_since", "call_failed")
+            if plain.get(name)
         }
         given: dict[str, Any] = plain | days | arrays | {"calendar_shift": fleet.calendar_shift}
         given["jobs"] = Jobs.from_plain(plain["jobs"]) if plain.get("jobs") else None

@@ -252,6 +252,8 @@ def _find_impossible(recording: Recording, findings: Findings) -> None:
         least = KINDS[kind_of(name)].least
         rules = {f"beyond {limits.MAGNITUDE:g}": np.abs(values) > limits.MAGNITUDE}
         rules[f"below {least:g}" if least else "negative"] = values < least
+        most = KINDS[kind_of(name)].most
+        rules[f"above {most:g}"] = values > most
         for rule, broken in rules.items():
             if broken.any():
                 at = int(broken.argmax())

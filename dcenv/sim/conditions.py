@@ -7,6 +7,7 @@ import numpy as np
 
 from dcenv.model import bill
 from dcenv.model.arrays import Array
+from dcenv.model.calls import Calls
 from dcenv.model.contract import Day
 from dcenv.model.errors import InputError
 from dcenv.model.facilities import facilities_of
@@ -20,9 +21,11 @@ from dcenv.sim.shocks import Shock
 
 # Costs are per kWh with carbon priced in; `refill_cost` is per kWh that a battery ends the day short.
 # `peak_price` is per kW above the month's peak, and `peak_rent` per kW of that peak as the day begins.
+# A plan's own power is judged by `uncalled_max_kw`, as a call has a rate of its own.
 _CONDITIONS = record(
     "day_ahead_cost energy_cost refill_cost carbon renewable_kw grid_max_kw gpus_up battery_up local_demand"
-    " base_kw overhead water_l price realtime_spread peak_price peak_rent start_s"
+    " base_kw overhead water_l price realtime_spread peak_price peak_rent start_s cfe"
+    " uncalled_max_kw called calls_ending call_goes_on"
 )
 
 # Shocks whose value is a share lost, and shocks whose value is a factor, with what each multiplies.
@@ -139,6 +142,19 @@ def _surged(fleet: Fleet, day: Day, jobs: Jobs, factor: dict[str, Array]) -> Job
     return jobs.between(-np.inf, first_s).joined(own.repeated(np.maximum(times, 0), phase), *added)
 
 
+def _enter_calls(fleet: Fleet, calls: Calls, first_s: float, by_site: Array) -> None:
+    """Unless days are joined, a day is a run of its own, and a call ends with it."""
+    by_site["called"] = struck = calls.struck(len(fleet.sites), first_s, fleet.slot_s, fleet.slots)
+    by_site["grid_max_kw"] = np.minimum(
+        by_site["grid_max_kw"], np.where(struck, fleet.firm_kw[:, None], np.inf)
+    )
+    for site, first, stop in zip(calls.site, *calls.slots(first_s, fleet.slot_s), strict=True):
+        last = stop - 1 if fleet.spec.carry_over else min(stop, fleet.slots) - 1
+        if first < fleet.slots and last >= 0:
+            by_site["call_goes_on"][site, max(first, 0) : last] = 1
+            by_site["calls_ending"][site, last : last + 1] += 1
+
+
 def _conditions(
     fleet: Fleet, day: Day, shocked: Day, factor: dict[str, Array], start: FleetState | None
 ) -> Array:
@@ -150,9 +166,13 @@ def _conditions(
     by_site["start_s"] = fleet.start_s(day.date) + fleet.slot_s * np.arange(fleet.slots)
     by_site["carbon"] = day.carbon
     by_site["renewable_kw"] = shocked.renewable_kw
-    for name, values in facilities_of(fleet, shocked)._asdict().items():
+    for name, values in facilities_of(fleet, replace(shocked, calls=None))._asdict().items():
         by_site[name] = values
     by_site["grid_max_kw"] *= factor["grid"]
+    by_site["uncalled_max_kw"] = by_site["grid_max_kw"]
+    if day.calls:
+        _enter_calls(fleet, day.calls.merged(), fleet.start_s(day.date), by_site)
+    by_site["cfe"] = 0 if day.cfe is None else day.cfe
     by_site["price"] = shocked.price
     if shocked.realtime_price is not None:
         by_site["realtime_spread"] = shocked.realtime_price - shocked.price

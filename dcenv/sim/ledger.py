@@ -138,6 +138,7 @@ class Ledger:
             decision,
             self.state,
             jobs and jobs.scheduler,
+            None if shocked.day.calls is None else True,
         )
         if jobs:
             jobs.end_slot()
@@ -150,6 +151,9 @@ class Ledger:
             briefing = replace(
                 briefing, start=replace(briefing.start, **self._standing(operated, 0)).as_seen()
             )
+        if day.calls is not None:
+            now_s = self.fleet.start_s(day.date) + slot * self.fleet.slot_s
+            briefing = replace(briefing, calls=day.calls.told_by(now_s).merged().after(now_s))
         return SlotBriefing(
             briefing=briefing,
             commitment=commitment,

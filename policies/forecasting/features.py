@@ -21,7 +21,11 @@ def stack(days: History | Day) -> Array:
 
 def series_of(history: History) -> dict[str, Array]:
     """Each of a `Day`'s series that these days have."""
-    series = {one.name: getattr(history, one.name) for one in fields(Day) if one.name not in ("date", "jobs")}
+    series = {
+        one.name: getattr(history, one.name)
+        for one in fields(Day)
+        if one.name not in ("date", "jobs", "calls")
+    }
     return {name: values for name, values in series.items() if values is not None}
 
 

@@ -6,7 +6,7 @@ from dcenv.model.arrays import Array
 from dcenv.sim.compiled import each, outlined_kernel
 from dcenv.sim.jobs.scheduler import BY_ANY_MEANS, FOR_QUOTA, count_running, make_way, open_slot, run_slot
 from dcenv.sim.jobs.state import Scheduler
-from dcenv.sim.settlement.power import spare_gpu_kw
+from dcenv.sim.settlement.power import fluid_kw, spare_gpu_kw
 from dcenv.sim.settlement.state import Decision, Hardware, State, exceeds
 from dcenv.sim.settlement.training import narrow_fluid, speed_at
 
@@ -44,12 +44,13 @@ def open_jobs(hardware: Hardware, conditions: Array, decision: Decision, state: 
 def run_jobs(hardware: Hardware, conditions: Array, decision: Decision, state: State, s: Scheduler) -> None:
     """Of the power that inference leaves, running jobs have first call, then fluid work, then other jobs."""
     for site in each(state.sites):
-        s.sites[site].most_kw = max(0.0, spare_gpu_kw(hardware, site, conditions, decision, state))
+        spare_kw = spare_gpu_kw(hardware, site, conditions, decision, state)
+        s.sites[site].most_kw = max(0.0, spare_kw + state.sites[site].reserve_gpu_kw)
     make_way(s, BY_ANY_MEANS)
     for site in each(state.sites):
         place, flows = s.sites[site], state.sites[site]
         place.most_gpus -= flows.fluid_gpus
-        place.most_kw -= flows.training_gpu_kw - place.idle_kw * flows.fluid_gpus
+        place.most_kw -= fluid_kw(hardware.sites[site], flows) + flows.reserve_gpu_kw
     seconds, totals = 3600 * hardware.slot_hours, state.totals[0]
     run_slot(s, conditions[0].start_s, conditions[0].start_s + round(seconds))
     for work in each(hardware.classes):

@@ -18,17 +18,24 @@ def _idle_gpu_kw(spec: Any, gpus_up: float, busy_gpus: float) -> float:
 
 
 @kernel
-def _discharge_kw(hardware: Hardware, site: int, now: Any, asked_kw: float, flows: Any) -> float:
+def deliverable_kw(hardware: Hardware, site: int, now: Any, asked_kw: float, flows: Any) -> float:
+    """What a site's battery gives, if it is asked for so much."""
     spec = hardware.sites[site]
-    deliverable_kw = max(0.0, flows.stored_kwh - spec.min_kwh) * spec.efficiency / hardware.slot_hours
-    return min(asked_kw * now.battery_up, deliverable_kw)
+    stored_kw = max(0.0, flows.stored_kwh - spec.min_kwh) * spec.efficiency / hardware.slot_hours
+    return min(asked_kw * now.battery_up, stored_kw)
+
+
+@kernel
+def fluid_kw(spec: Any, flows: Any) -> float:
+    """What the GPUs of a site's fluid work draw beyond their idle power."""
+    return flows.training_gpu_kw - spec.idle_gpu_kw * flows.fluid_gpus
 
 
 @kernel
 def spare_gpu_kw(hardware: Hardware, site: int, conditions: Array, decision: Decision, state: State) -> float:
     """What a site can give training GPUs beyond their idle power. Below zero, inference is short too."""
     now, flows = conditions[site], state.sites[site]
-    discharge_kw = _discharge_kw(hardware, site, now, decision.discharge_kw[site], flows)
+    discharge_kw = deliverable_kw(hardware, site, now, decision.discharge_kw[site], flows)
     other_kw = flows.inference_gpu_kw + _idle_gpu_kw(hardware.sites[site], now.gpus_up, flows.instance_gpus)
     return (now.renewable_kw + now.grid_max_kw + discharge_kw - _facility_kw(now, other_kw)) / now.overhead
 
@@ -89,6 +96,7 @@ def _meter(hardware: Hardware, now: Any, flows: Any, planned_kw: float, totals: 
     totals.load_kwh += flows.load_kw * hours
     totals.grid_kwh += flows.grid_kw * hours
     totals.renewable_kwh += flows.renewable_kw * hours
+    totals.carbon_free_kwh += (flows.renewable_kw + now.cfe * flows.grid_kw) * hours
     totals.curtailed_kwh += flows.curtailed_kw * hours
     totals.charge_kwh += flows.charge_kw * hours
     totals.discharge_kwh += flows.discharge_kw * hours
@@ -103,17 +111,21 @@ def balance_power(hardware: Hardware, site: int, conditions: Array, decision: De
     spec, now, flows, totals = hardware.sites[site], conditions[site], state.sites[site], state.totals[0]
     hours = hardware.slot_hours
     charge_kw = decision.charge_kw[site] * now.battery_up
-    discharge_kw = _discharge_kw(hardware, site, now, decision.discharge_kw[site], flows)
+    discharge_kw = deliverable_kw(hardware, site, now, decision.discharge_kw[site], flows)
 
     planned_gpu_kw = flows.planned_training_gpu_kw + flows.planned_inference_gpu_kw
     planned_gpu_kw += _idle_gpu_kw(spec, 1.0, flows.planned_training_gpus + flows.planned_instance_gpus)
     flows.planned_load_kw = _facility_kw(now, planned_gpu_kw)
-    planned_supply_kw = now.renewable_kw + min(decision.grid_kw[site], now.grid_max_kw) + discharge_kw
+    planned_supply_kw = now.renewable_kw + min(decision.grid_kw[site], now.uncalled_max_kw) + discharge_kw
     flows.violated = exceeds(flows.planned_load_kw + charge_kw, planned_supply_kw + _WATT)
     totals.violated_site_slots += flows.violated
 
     idle_kw = _idle_gpu_kw(spec, now.gpus_up, flows.fluid_gpus + flows.job_gpus + flows.instance_gpus)
     wanted_kw = _facility_kw(now, flows.training_gpu_kw + flows.inference_gpu_kw + flows.job_gpu_kw + idle_kw)
+    if flows.giving_way:
+        short_kw = wanted_kw - now.renewable_kw - now.grid_max_kw - discharge_kw
+        discharge_kw += max(0.0, min(short_kw, now.overhead * flows.reserve_gpu_kw))
+        charge_kw = 0.0
     discharge_kw = min(discharge_kw, wanted_kw)  # nothing is exported
     supply_kw = now.renewable_kw + now.grid_max_kw + discharge_kw
     deficit_kw = wanted_kw - supply_kw if exceeds(wanted_kw, supply_kw) else 0.0

@@ -4,6 +4,7 @@ from dcenv.model import bill
 from dcenv.model.arrays import Array
 from dcenv.sim.compiled import each, kernel
 from dcenv.sim.jobs.state import Scheduler
+from dcenv.sim.settlement.calls import answer_calls
 from dcenv.sim.settlement.inference import route_requests, serve_requests
 from dcenv.sim.settlement.jobs import open_jobs, run_jobs
 from dcenv.sim.settlement.power import balance_power
@@ -66,13 +67,15 @@ def settle_slot(
     decision: Decision,
     state: State,
     scheduler: Scheduler | None = None,
+    calls: bool | None = None,
 ) -> float:
     """Advance a day by one slot, and return what that adds to its `total_cost`.
 
     `conditions` (by site) and `inference` (by service) are this slot's rows of a `ShockedDay`; `training` is
     the whole day's, by class and arrival slot. The decision is trusted to keep the hard limits.
 
-    Whole jobs are the `scheduler`'s, and have zeros in `training`. Without one, none of it is compiled.
+    Whole jobs are the `scheduler`'s, and have zeros in `training`. `calls` is True where there may be any.
+    What is None is not compiled.
     """
     totals = state.totals[0]
     before = totals.realized_cost + totals.penalty
@@ -80,6 +83,9 @@ def settle_slot(
     release_training(hardware, slot, conditions, training, decision, state)
     if scheduler is not None:
         open_jobs(hardware, conditions, decision, state, scheduler)
+    if calls is not None:
+        answer_calls(hardware, conditions, decision, state, scheduler)
+    if scheduler is not None:
         run_jobs(hardware, conditions, decision, state, scheduler)
     for site in each(state.sites):
         balance_power(hardware, site, conditions, decision, state)

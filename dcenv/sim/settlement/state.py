@@ -31,7 +31,7 @@ FLOWS = (
 )
 
 _SITE_SPEC = record(
-    "efficiency min_kwh max_kwh start_kwh idle_gpu_kw training_gpus inference_gpus "
+    "efficiency min_kwh max_kwh start_kwh max_discharge_kw idle_gpu_kw training_gpus inference_gpus "
     + " ".join(term.site_price for term in TERMS.values())
 )
 _CONFIG_SPEC = record(
@@ -45,9 +45,11 @@ _CLASS_SPEC = np.dtype(
 
 # The `gpu_kw` fields are what the GPUs ask for, before overhead; `powered` is the share that they get.
 # `training_gpu_kw` and `training_powered` are of fluid work alone. GPUs in use are means over the slot.
+# In a call, `reserve_gpu_kw` is what the battery may give beyond the decision.
 # From `late_gpu_hours` on, a site's fields are the day's sums. Pools and services count `violated` slots.
 _SITE = record(
     " ".join(FLOWS) + " training_gpu_kw inference_gpu_kw planned_training_gpu_kw planned_inference_gpu_kw"
+    " giving_way reserve_gpu_kw call_failed"
     " job_gpu_kw fluid_gpus job_gpus instance_gpus planned_training_gpus planned_instance_gpus"
     " training_powered inference_powered violated peak_kw late_gpu_hours refill_cost " + " ".join(BILL)
 )
@@ -199,6 +201,7 @@ def carried(fleet: Fleet, state: State) -> dict[str, Array]:
         "unreleased": state.unreleased[..., : fleet.past],
         "queued": state.jobs,
         "instances": state.running,
+        "call_failed": state.sites["call_failed"],
     }
 
 

@@ -21,7 +21,7 @@ def speed_at(spec: Any, power_cap: float) -> float:
 
 
 @kernel
-def _find_runnable(spec: Any, hours: float, pool: Any, flows: Any) -> float:
+def find_runnable(spec: Any, hours: float, pool: Any, flows: Any) -> float:
     """Add to a site's load as much of a queue as its GPUs could run. Returns the most that they could."""
     speed = speed_at(spec, pool.power_cap)
     most = pool.room_gpu_hours * speed
@@ -40,7 +40,7 @@ def narrow_fluid(hardware: Hardware, site: int, part: float, state: State) -> No
     for work in each(hardware.classes):
         pool = state.training_pools[site, work]
         pool.room_gpu_hours = part * pool.busy_gpus * hardware.slot_hours
-        _find_runnable(hardware.classes[work], hardware.slot_hours, pool, flows)
+        find_runnable(hardware.classes[work], hardware.slot_hours, pool, flows)
 
 
 @kernel
@@ -81,7 +81,7 @@ def release_training(
             pool.queued_gpu_hours += pool.sent_gpu_hours
             pool.room_gpu_hours = room
             pool.power_cap = min(max(decision.power_cap[site, work], spec.power[0]), 1.0)
-            most = _find_runnable(spec, hardware.slot_hours, pool, sites[site])
+            most = find_runnable(spec, hardware.slot_hours, pool, sites[site])
             pool.violated += exceeds(pool.sent_gpu_hours, most)
             sites[site].planned_training_gpus += decision.gpus[site, work]
             sites[site].planned_training_gpu_kw += (
