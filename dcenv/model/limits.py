@@ -12,11 +12,20 @@ NAME_LENGTH = 200
 LEAD_HOURS = 168
 DELAY_DAYS = 7
 JOBS = 2_000_000  # of all classes
+JOB_HOURS = 8760  # of a generated job
 CURVE_POINTS = 16  # of one power curve
 SLOTS = 2_000_000
 VALUES = 200_000_000  # slots × series
 MAGNITUDE = 1e12  # of any number
 PLAN_ENTRIES = 100_000_000  # in one array of one day's plan
+
+
+def check_jobs(subject: str, jobs: int) -> None:
+    if jobs > JOBS:
+        raise InputError(
+            f"{subject} {jobs:,} jobs; the limit is {JOBS:,}. Keep fewer days, or make the smallest jobs a "
+            "fluid class."
+        )
 
 
 def check_extent(subject: str, slots: int, series: int) -> None:

@@ -251,6 +251,20 @@ class GeneratedSite(_Keys):
     grid_limit_kw: NonNegative | None = key("Adds `grid_limit`: this, when the grid is tightest.", None)
 
 
+class GeneratedJobs(_Keys):
+    gpus: tuple[Positive, ...] = key("Equally likely sizes. Repeat one to make it likelier.", min_length=1)
+    median_hours: Positive = key("The median run time.")
+    spread: Spread = key("The standard deviation of the run time's logarithm.", 1.0)
+    max_hours: Annotated[Positive, Field(le=limits.JOB_HOURS)] = key("No job runs longer.", 168.0)
+    limits: StrictBool = key("Whether jobs ask for a time, as `limit_s`.", True)
+
+    @model_validator(mode="after")
+    def _has_room(self) -> Self:
+        if self.median_hours > self.max_hours:
+            raise ValueError(f"median_hours is above max_hours, {self.max_hours:g}. Correct one.")
+        return self
+
+
 class Drift(_Keys):
     days: PositiveCount = key("Over the last so many days, demand and its noise grow in a straight line.")
     demand: Positive = key("The multiple that demand reaches.", 1.0)
@@ -268,6 +282,7 @@ class Generator(_Keys):
     training: dict[str, NonNegative] = key("Mean GPU-hours an hour, by class. Else 12% of the fleet.", {})
     inference: dict[str, NonNegative] = key("Mean requests a second, by service. The same default.", {})
     daily_swing: dict[str, Swing] = key("How far demand swings in a day, by a name up to its hyphen.", {})
+    jobs: dict[str, GeneratedJobs] = key("The classes whose work it draws as whole jobs.", {})
     drift: Drift | None = None
 
 
@@ -454,6 +469,7 @@ def _generator(spec: Spec, generator: Generator, sites: Sequence[str]) -> Iterat
     families = sorted({name.partition("-")[0] for name in classes + services})
     yield from _unknown("generator.sites", generator.sites, sites)
     yield from _unknown("generator.training", generator.training, classes)
+    yield from _unknown("generator.jobs", generator.jobs, classes)
     yield from _unknown("generator.inference", generator.inference, services)
     yield from _unknown("generator.daily_swing", generator.daily_swing, families)
     if generator.series is not None and spec.traces is None:

@@ -3,8 +3,9 @@
 import math
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, time
+from functools import partial
 from typing import Any, NamedTuple, get_args
 
 import numpy as np
@@ -13,10 +14,13 @@ from dcenv.model import cooling, limits
 from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError
 from dcenv.model.fleet import config_capacity
+from dcenv.model.jobs import Jobs
 from dcenv.model.scenario import Scenario, Traces
 from dcenv.model.schema import SERIES
 from dcenv.model.spec import Climate, GeneratedSite, Generator, Site, Spec
+from dcenv.scenario.jobs_file import largest_pool
 from dcenv.scenario.series import blocks_of
+from dcenv.scenario.synthetic_jobs import drawn_jobs, shape_like
 
 
 class Clock:
@@ -36,11 +40,22 @@ class Clock:
         self.winter = np.cos(2 * np.pi * (day_of_year + 10) / 365.25)
         """1 at the northern winter solstice, -1 at the summer one."""
 
+    @classmethod
+    def of(cls, spec: Spec, settings: Generator) -> "Clock":
+        count = 4 * len(spec.sites) + len(spec.training) + len(spec.inference)
+        steps = settings.days * 1440 // math.gcd(spec.slot_minutes, 60)
+        limits.check_extent(f"Generating {settings.days:,} days of {spec.name}", steps, count)
+        start = datetime.combine(settings.start, time.fromisoformat(spec.day_start_utc))
+        return cls(start, settings.days, spec.slot_minutes, settings.seed)
+
+    def stream(self, *label: str) -> np.random.Generator:
+        """Each label has its own, whatever else is drawn."""
+        return np.random.default_rng([self._seed, zlib.crc32(" ".join(label).encode())])
+
     def wander(self, label: str, memory_hours: float) -> Array:
-        """A stationary standard normal process. Each label has its own stream, whatever else is drawn."""
-        generator = np.random.default_rng([self._seed, zlib.crc32(label.encode())])
+        """A stationary standard normal process."""
         decay = math.exp(-self._step_hours / memory_hours)
-        values = generator.standard_normal(len(self.utc_hour))
+        values = self.stream(label).standard_normal(len(self.utc_hour))
         values[1:] *= math.sqrt(1 - decay**2)
         # An autoregression, summed by doubling its reach instead of stepping through it.
         reach = 1
@@ -220,11 +235,7 @@ _DEFAULT_LOAD = 0.12
 
 def generate(spec: Spec, settings: Generator) -> Traces:
     """Synthetic traces for `spec`. Without drift, more days leave the earlier ones as they were."""
-    start = datetime.combine(settings.start, time.fromisoformat(spec.day_start_utc))
-    count = 4 * len(spec.sites) + len(spec.training) + len(spec.inference)
-    steps = settings.days * 1440 // math.gcd(spec.slot_minutes, 60)
-    limits.check_extent(f"Generating {settings.days:,} days of {spec.name}", steps, count)
-    clock = Clock(start, settings.days, spec.slot_minutes, settings.seed)
+    clock = Clock.of(spec, settings)
     series, forecasts = dict[str, Array](), {}
     for keys, (name, site) in zip(spec.sites, _site_settings(spec, settings).items(), strict=True):
         energy = _site_energy(clock, name, site.climate)
@@ -240,6 +251,10 @@ def generate(spec: Spec, settings: Generator) -> Traces:
     blocks = blocks_of(spec, series, settings.days)
     for row, rate in enumerate(_arrivals(clock, "training", _training_means(spec, settings), settings)):
         blocks["training"][:, row] = rate * spec.slot_minutes / 60
+    if drawn := [row for row, work in enumerate(spec.training) if work.name in settings.jobs]:
+        slots = (spec.start_s(settings.start), 60 * spec.slot_minutes, settings.days * spec.slots)
+        spread = generate_jobs(spec, settings).spread(len(spec.training), *slots)[drawn]
+        blocks["training"][:, drawn] = spread.reshape(len(drawn), settings.days, -1).swapaxes(0, 1)
     for row, rate in enumerate(_arrivals(clock, "inference", _inference_means(spec, settings), settings)):
         blocks["inference"][:, row] = rate
     forecasts = dict(sorted(forecasts.items()))  # as they are when read from a file
@@ -248,6 +263,32 @@ def generate(spec: Spec, settings: Generator) -> Traces:
         if settings.tomorrow and not kind.known_ahead and kind.field in blocks:
             blocks[kind.field][-1] = np.nan
     return Traces(dates, forecasts=forecasts, has_tomorrow=settings.tomorrow, unfinished=0, **blocks)
+
+
+def generate_jobs(spec: Spec, settings: Generator) -> Jobs:
+    """The jobs of the classes in `settings.jobs`, with earlier ones that still run on the first day."""
+    clock, first_s, means = (
+        Clock.of(spec, settings),
+        spec.start_s(settings.start),
+        _training_means(spec, settings),
+    )
+    slots = (settings.days - settings.tomorrow) * spec.slots
+    edges_s, jobs = first_s + 60.0 * spec.slot_minutes * np.arange(slots + 1), Jobs.none(0.0)
+    for work, (name, load) in enumerate(
+        zip(means, _arrivals(clock, "training", means, settings), strict=True)
+    ):
+        if shape := settings.jobs.get(name):
+            before_s = np.array([first_s - 3600 * shape.max_hours, first_s])
+            earlier = drawn_jobs(
+                work, shape, np.array([means[name]]), before_s, partial(clock.stream, "earlier", name)
+            )
+            later = drawn_jobs(
+                work, shape, load.ravel()[:slots], edges_s, partial(clock.stream, "jobs", name)
+            )
+            own = earlier[earlier.submit_s + earlier.run_s > first_s].joined(later)
+            limits.check_jobs("The generator would make at least", len(jobs) + len(own))
+            jobs = jobs.joined(replace(own, row=np.arange(len(own))))
+    return jobs
 
 
 def extras_of(name: str, site: GeneratedSite) -> list[str]:
@@ -332,7 +373,13 @@ def scaled(scenario: Scenario, sites: int, days: int) -> Scenario:
     changes: dict[str, Any] = {"name": f"{spec.name}-{sites}-sites", "generator": settings}
     changes |= dict.fromkeys(["traces", "first_day", "last_day"]) | {"modelled": ()}
     larger = Spec.model_validate(fields | changes)
-    return Scenario(larger, generate(larger, settings))
+    copy = Scenario(larger, generate(larger, settings))
+    if not larger.has_jobs:
+        return copy
+    jobs = generate_jobs(larger, settings)
+    whole = [row for row, work in enumerate(larger.training) if work.jobs is not None]
+    pools = np.array([largest_pool(larger, work) for work in larger.training])
+    return copy.with_jobs(jobs[np.isin(jobs.work, whole) & (jobs.gpus <= pools[jobs.work])])
 
 
 def _settings(scenario: Scenario, origins: dict[str, int], days: int) -> Generator:
@@ -347,7 +394,10 @@ def _settings(scenario: Scenario, origins: dict[str, int], days: int) -> Generat
     plants = [site.model_dump() for site in _site_settings(spec, spec.generator).values()]
     inherited: dict[str, Any] = {"name": "weather-and-demand", "start": scenario.date_of(0)}
     if spec.generator:
-        inherited |= spec.generator.model_dump(include={"seed", "daily_swing"})
+        inherited |= spec.generator.model_dump(include={"seed", "daily_swing", "jobs"})
+    if (log := scenario.jobs) is not None:
+        measured = {spec.training[row].name: shape_like(log[log.work == row]) for row in np.unique(log.work)}
+        inherited["jobs"] = measured | inherited.get("jobs", {})
     if spec.traces:
         for plant, peak_kw in zip(plants, traces.renewable_kw[past].max(axis=(0, 2)), strict=True):
             plant["renewable_kw"] = float(peak_kw)

@@ -14,6 +14,7 @@ from dcenv.model.scenario import Scenario
 from dcenv.model.schema import KINDS, SERIES
 from dcenv.model.spec import Generator, Spec
 from dcenv.scenario.generator import extras_of, generate
+from dcenv.scenario.job_logs import days_still_open, job_logs, with_logs
 from dcenv.scenario.series import Catalog, Grid, blocks_of, counted, kind_of, known_ahead, listed, runs, stamp
 from dcenv.scenario.spec_file import Findings, builtin_files, locate, read_fields, read_spec
 from dcenv.scenario.traces_file import Recording, read_recording
@@ -57,19 +58,28 @@ def recorded(path: Path, spec: Spec, findings: Findings) -> Recording | None:
 
 def assembled(path: Path, spec: Spec, recording: Recording | None, findings: Findings) -> Scenario:
     """The scenario, which is sound only if `findings` has no errors afterwards."""
+    logs = job_logs(path, spec, findings)
+    files = tuple(one.source.path for one in logs.files)
     if recording is None:
         assert spec.generator is not None
-        return Scenario(spec, generate(spec, spec.generator), (path,))
+        scenario = Scenario(spec, generate(spec, spec.generator), (path, *files))
+        return with_logs(scenario, path, logs, spec.generator, findings)
     generated = _generated_series(spec, [*recording.series, *recording.unreadable])
     days, open_days = _whole_days(recording, spec, findings)
     grid = Grid.of(spec)
     dates = grid.day_of(days.first_slot) + np.arange(len(days.lines) // grid.per_day)
+    if all(map(known_ahead, recording.series)):
+        open_days = open_days or days_still_open(spec, logs, dates)
     series = {name: values.reshape(len(dates), grid.per_day) for name, values in days.series.items()}
-    if generated:
+    on_its_days = {"start": dates[0].item(), "days": len(dates), "tomorrow": False}
+    settings = spec.generator and spec.generator.model_copy(update=on_its_days)
+    if settings and generated:
         findings.warnings.append(f"{days.source.path} lacks {listed(generated)}: these are synthetic.")
-        series = _synthetic(spec, dates, generated) | series
+        series = _synthetic(spec, settings, generated) | series
+    generated += [f"training:{spec.training[work].name}" for work in logs.generated]
     spec = spec.model_copy(update={"generator": _generator_used(spec, generated)})
-    return Scenario(spec, _traces(spec, dates, series, open_days), (path, days.source.path))
+    scenario = Scenario(spec, _traces(spec, dates, series, open_days), (path, days.source.path, *files))
+    return with_logs(scenario, path, logs, settings, findings)
 
 
 def _generator_used(spec: Spec, generated: list[str]) -> Generator | None:
@@ -88,12 +98,8 @@ def series_of(spec: Spec, traces: Traces) -> dict[str, Array]:
     } | traces.forecasts
 
 
-def _synthetic(spec: Spec, dates: Array, names: list[str]) -> dict[str, Array]:
+def _synthetic(spec: Spec, settings: Generator, names: list[str]) -> dict[str, Array]:
     """The named series, and their forecasts."""
-    assert spec.generator is not None
-    settings = spec.generator.model_copy(
-        update={"start": dates[0].item(), "days": len(dates), "tomorrow": False}
-    )
     wanted = set(names)
     return {
         name: values
@@ -145,6 +151,9 @@ def _known_series(recording: Recording, spec: Spec, findings: Findings) -> Recor
         raise InputError(f"{path} has no rows{where}. It needs a whole day at least.")
     recording = recording.part(int(chosen[0]), int(chosen[-1]) + 1)
     series = {name: values for name, values in recording.series.items() if catalog.resolve(name)}
+    for name in [name for name in series if name in catalog.from_jobs]:
+        findings.warnings.append(f"{path}: {name} was passed over, as the class's jobs replace it.")
+        del series[name]
     for name in [name for name, values in series.items() if np.isnan(values).all()]:
         findings.errors.append(f"{path}: {name} is empty throughout. Fill it, or remove the column.")
         del series[name]

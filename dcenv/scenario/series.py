@@ -40,7 +40,10 @@ class Catalog:
             kind: [f"{kind}:{owner.name}" for owner in getattr(spec, one.of)] for kind, one in SERIES.items()
         }
         self.names = [name for names in self.by_kind.values() for name in names]
-        self.required = [name for name in self.names if SERIES[kind_of(name)].required]
+        self.from_jobs = {f"training:{work.name}" for work in spec.training if work.jobs is not None}
+        self.required = [
+            name for name in self.names if SERIES[kind_of(name)].required and name not in self.from_jobs
+        ]
         self._by_folded = {fold(name): name for name in self.names}
 
     def resolve(self, written: str) -> str | None:

@@ -54,8 +54,8 @@ class Recording:
 
 def read_recording(path: Path, spec: Spec, findings: Findings) -> Recording:
     """A column that is no series of `spec` keeps its name. A fault that leaves no grid of times is raised."""
-    catalog, hints = Catalog(spec), Hints(**spec.traces_format.model_dump(), given_in="scenario")
-    table = read_table(path, ["time", *catalog.required[:3]], hints)
+    catalog = Catalog(spec)
+    table = read_table(path, ["time", *catalog.required[:3]], hints_of(spec))
     time = table.require("time")
     columns = [name for name in table.columns if name != time and name not in _ROW_NUMBERS]
     findings.warnings += [f"{path}: {text}" for text in table.source.left_out]
@@ -139,22 +139,48 @@ def _check_step(table: Table, ordered: Array, spec: Spec) -> None:
 
 
 def write_traces(path: Path, spec: Spec, frame: pd.DataFrame) -> None:
-    """Write series indexed by slot, in a form that reads back the same under the spec's `traces_format`."""
+    """Write series indexed by slot."""
     times = Grid.of(spec).start_of(frame.index.to_numpy(np.int64))
+    write_table(path, spec, frame.set_axis(pd.DatetimeIndex(times, name="time")).reset_index())
+
+
+def write_table(path: Path, spec: Spec, frame: pd.DataFrame) -> None:
+    """Write one of a scenario's tables, in a form that reads back the same under its `traces_format`."""
+    times = {str(name): column for name, column in frame.select_dtypes("datetime").items()}
     if path.suffix.lower() == ".parquet":
-        index = pd.DatetimeIndex(times, tz="UTC", name="time")
-        frame.set_axis(index).reset_index().to_parquet(path, index=False)
+        in_utc = {name: column.dt.tz_localize("UTC") for name, column in times.items()}
+        frame.assign(**in_utc).to_parquet(path, index=False)
         return
-    form = spec.traces_format
-    remarks = frame.select_dtypes(exclude="number")
-    frame = frame.assign(
-        **{str(name): texts.map(escape_cell, na_action="ignore") for name, texts in remarks.items()}
-    )
-    frame.set_axis(np.datetime_as_string(times, "m", "UTC")).rename(columns=escape_cell).to_csv(
+    form, texts = spec.traces_format, frame.select_dtypes(exclude=["number", "datetime"])
+    cells = {str(name): column.map(escape_cell, na_action="ignore") for name, column in texts.items()}
+    frame.assign(**cells, **{name: _written(column.to_numpy()) for name, column in times.items()}).rename(
+        columns=escape_cell
+    ).to_csv(
         path,
-        index_label="time",
+        index=False,
         lineterminator="\n",
         sep=";" if form.decimal == "comma" else ",",
         decimal="," if form.decimal == "comma" else ".",
         encoding="utf-8-sig" if form.encoding else "utf-8",
     )
+
+
+def _written(times: Array) -> Array:
+    """With no more digits than they need."""
+    for unit in ("m", "s"):
+        if (times.astype(f"datetime64[{unit}]") == times).all():
+            return np.datetime_as_string(times, unit, "UTC")
+    return np.datetime_as_string(times, "ms", "UTC")
+
+
+def hints_of(spec: Spec) -> Hints:
+    return Hints(**spec.traces_format.model_dump(), given_in="scenario")
+
+
+def seconds_of(times: Array) -> Array:
+    """Since 1970, which is the clock of jobs and calls."""
+    return times.astype("datetime64[us]").astype(np.int64) / 1e6
+
+
+def as_times(seconds: Array) -> Array:
+    return np.rint(seconds * 1e3).astype(np.int64).astype("datetime64[ms]")

@@ -1,6 +1,6 @@
 """Opens a table of any format, whole or in chunks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -37,9 +37,21 @@ _REFUSED = {
 }
 
 
-def read_table(path: str | Path, expect: Sequence[Wanted] = (), hints: Hints | None = None) -> Table:
-    """Read a whole table. `expect` names some of its columns, to tell its header from title lines."""
-    chunks = list(_chunks(Source(Path(path), hints or Hints(), whole=True), expect))
+def read_table(
+    path: str | Path,
+    expect: Sequence[Wanted] = (),
+    hints: Hints | None = None,
+    *,
+    check_rows: Callable[[int], None] = lambda rows: None,
+) -> Table:
+    """Read a whole table. `expect` names some of its columns, to tell its header from title lines.
+
+    `check_rows` is told now and then how many rows there are so far, and can raise if they are too many.
+    """
+    chunks = []
+    for chunk in _chunks(Source(Path(path), hints or Hints(), whole=True), expect):
+        chunks.append(chunk)
+        check_rows(sum(map(len, chunks)))
     columns = zip(*(chunk.cells for chunk in chunks), strict=True)
     return replace(
         chunks[0],

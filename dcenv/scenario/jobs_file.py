@@ -1,0 +1,78 @@
+"""Reads and writes a class's file of whole jobs."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from dcenv.model import limits
+from dcenv.model.arrays import Array
+from dcenv.model.jobs import Jobs
+from dcenv.model.spec import Spec, TrainingClass
+from dcenv.scenario.series import counted
+from dcenv.scenario.spec_file import Findings
+from dcenv.scenario.traces_file import as_times, hints_of, seconds_of, write_table
+from dcenv.tables import Source, Table, read_table
+
+_COLUMNS = ("submit", "gpus", "run_s", "limit_s")
+
+
+@dataclass(frozen=True, eq=False)
+class JobFile:
+    source: Source
+    jobs: Jobs
+    lines: Array
+    """By a job's `row`, its line."""
+
+
+def read_jobs(path: Path, spec: Spec, work: int, findings: Findings, earlier: int = 0) -> JobFile:
+    """The jobs of the class at `work`. The `earlier` ones, of other classes, count towards the limit."""
+    subject = f"{path}{', with the classes before it,' * bool(earlier)} has at least"
+    table = read_table(
+        path, _COLUMNS, hints_of(spec), check_rows=lambda rows: limits.check_jobs(subject, earlier + rows)
+    )
+    for column in _COLUMNS[:3]:
+        table.require(column)
+    findings.warnings += [f"{path}: {text}" for text in table.source.left_out]
+    submit_s, gpus, run_s = seconds_of(table.times("submit")), table.numbers("gpus"), table.numbers("run_s")
+    limit_s = np.full(len(table), np.nan)
+    if table.find("limit_s"):
+        limit_s = table.numbers("limit_s", allow_missing=True)
+    for name, values, impossible, rule, advice in (
+        ("gpus", gpus, gpus <= 0, "0 or less", "Correct it, or remove the job."),
+        ("run_s", run_s, run_s < 0, "negative", "Correct it, or remove the job."),
+        ("limit_s", limit_s, limit_s <= 0, "0 or less", "Leave it empty if the job asked for no time."),
+    ):
+        _find(table, name, values, impossible, rule, advice, findings)
+        _find(
+            table, name, values, values > limits.MAGNITUDE, f"beyond {limits.MAGNITUDE:g}", advice, findings
+        )
+    jobs = Jobs.submitted(work, submit_s, gpus, run_s, np.where(np.isnan(limit_s), np.inf, limit_s))
+    return JobFile(table.source, jobs, table.lines)
+
+
+def _find(
+    table: Table, name: str, values: Array, broken: Array, rule: str, advice: str, findings: Findings
+) -> None:
+    if broken.any():
+        row, others = int(broken.argmax()), counted(int(broken.sum()), "row")
+        message = f"{name} is {values[row]:g}, and cannot be {rule} ({others} like it). {advice}"
+        findings.errors.append(str(table.error(row, message)))
+
+
+def largest_pool(spec: Spec, work: TrainingClass) -> int:
+    """The most GPUs that one job of a class can have."""
+    return max(site.training_gpus for site in spec.sites if site.name in (work.sites or [site.name]))
+
+
+def write_jobs(path: Path, spec: Spec, jobs: Jobs) -> None:
+    """Write one class's jobs in the order of their rows. Use it inside `staged` or `replacing`."""
+    jobs = jobs[np.argsort(jobs.row, kind="stable")]
+    frame = pd.DataFrame({"submit": as_times(jobs.submit_s), "gpus": jobs.gpus, "run_s": jobs.run_s})
+    if np.isfinite(jobs.limit_s).any():
+        frame["limit_s"] = np.where(np.isfinite(jobs.limit_s), jobs.limit_s, np.nan)
+    for name in frame.columns[1:]:
+        if not (frame[name] % 1 > 0).any():
+            frame[name] = frame[name].astype("Int64")
+    write_table(path, spec, frame)
