@@ -16,6 +16,7 @@ import pandas as pd
 from dcenv.evaluation.plan_files import slot_texts
 from dcenv.model.contract import Outcome
 from dcenv.model.fleet import Fleet
+from dcenv.model.jobs import Jobs
 from dcenv.model.options import Options
 from dcenv.model.scenario import Scenario
 
@@ -57,7 +58,29 @@ def _flows(fleet: Fleet, outcome: Outcome) -> Columns:
     return places | {name: flow.T.ravel() for name, flow in outcome.flows.items()}
 
 
+def _jobs(fleet: Fleet, outcome: Outcome) -> Columns:
+    jobs = Jobs.none(0) if outcome.jobs is None else outcome.jobs
+    columns = {
+        name: getattr(jobs, name)
+        for name in ("work", "row", "site", "submit_s", "start_s", "end_s", "pauses")
+    }
+    return columns | {"day": np.full(len(jobs), outcome.day.date.toordinal())}
+
+
+def _each_job_once(fleet: Fleet, rows: pd.DataFrame) -> pd.DataFrame:
+    """As it ended, or as it stood when the run did."""
+    rows = rows[rows["end_s"].notna() | (rows["day"] == rows["day"].max())]
+    rows = rows.sort_values(["work", "row"], kind="stable", ignore_index=True)
+    table = pd.DataFrame({"class": np.array(fleet.classes, object)[rows["work"]], "job": rows["row"]})
+    table["site"] = np.array([*fleet.sites, None], object)[rows["site"]]
+    for name in ("submit", "start", "end"):
+        times = np.rint(rows[f"{name}_s"].to_numpy() * 1e3).astype("datetime64[ms]")
+        table[name] = np.where(np.isnat(times), None, np.datetime_as_string(times, timezone="UTC"))  # type: ignore[call-overload]
+    return table.assign(pauses=rows["pauses"])
+
+
 DAY_TABLES = {
+    "jobs": DayTable(_jobs, lambda scenario, options: scenario.spec.has_jobs, _each_job_once),
     "sites": DayTable(_draws, finish=_highest_draws),
     "flows": DayTable(_flows, wanted=lambda scenario, options: options.flows),
 }

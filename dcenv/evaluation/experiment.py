@@ -54,6 +54,11 @@ class ResultTables:
         return self.tables.get("sites")
 
     @property
+    def jobs(self) -> pd.DataFrame | None:
+        """With whole jobs, a row for each by policy and group: its `site`, times and `pauses`. Else None."""
+        return self.tables.get("jobs")
+
+    @property
     def flows(self) -> pd.DataFrame | None:
         """With `flows=True`, each of `Outcome.flows` by policy, group, time and site. Else None."""
         return self.tables.get("flows")
@@ -209,6 +214,7 @@ def describe_run(
             "modelled": list(scenario.modelled),
             "carry_over": scenario.spec.carry_over,
             "lead_hours": scenario.spec.lead_hours,
+            "open_end": first.scenario.spec.ends_open,
             "sha256": scenario.digest(),
             "sites": list(first.scenario.fleet.sites),
             "slot_minutes": scenario.spec.slot_minutes,

@@ -28,7 +28,10 @@ _FILES = {
 } | {"routing": (("arrival", "time", "site", "class"), ("share",))}
 FILE_NAMES = tuple(f"{file}.csv" for file in _FILES)
 _FIRST_DAY = date(1970, 1, 1)
-_WHOLE_RUN = " With carry_over the files must hold a whole run; `dcenv plan --last` plans its last day."
+_WHOLE_RUN = (
+    " With carry_over the files must hold a whole run; `dcenv plan --last` plans its last day."
+    " With --open-end, a run may end on any day."
+)
 
 
 def plan_tables(fleet: Fleet, day: date, plan: Plan) -> dict[str, pd.DataFrame]:
@@ -73,7 +76,7 @@ def slot_texts(fleet: Fleet, day: date, slots: Any) -> Array:
 def _routing(fleet: Fleet, day: date, plan: Plan) -> pd.DataFrame:
     """A solver can leave a trace of a share past a limit. `check_plan` lets it pass; no row can hold it."""
     slots, delays, parts = np.arange(fleet.slots)[:, None], np.arange(fleet.delays), []
-    in_time = delays <= fleet.max_delay[:, None, None]
+    in_time = (delays <= fleet.max_delay[:, None, None]) & ~fleet.whole[:, None, None]
     for shares, allowed, before in (
         (plan.backlog_release, delays > slots, 1),
         (plan.share, fleet.spec.carry_over | (slots + delays < fleet.slots), 0),
@@ -99,10 +102,11 @@ def read_plans(fleet: Fleet, folder: str | Path) -> dict[date, Plan]:
         "energy": fleet.sites,
         "inference": fleet.services,
         "training": fleet.classes,
-        "routing": fleet.classes,
+        "routing": not fleet.whole.all(),
     }
     plans: dict[date, Plan] = {}
     for name, (keys, amounts) in _FILES.items():
+        with_amounts = list(plans)  # `routing` is read last
         path = folder / f"{name}.csv"
         if path.exists():
             table = read_table(path, expect=keys + amounts)
@@ -126,6 +130,11 @@ def read_plans(fleet: Fleet, folder: str | Path) -> dict[date, Plan]:
     if not plans:
         raise InputError(f"{folder}: the plan files have no rows, so they cover no day.")
     plans = dict(sorted(plans.items()))
+    if fleet.spec.ends_open:  # work that is routed past the last day is still waiting as the run ends
+        last = max(
+            [*with_amounts, *(day for day, plan in plans.items() if plan.share.any())], default=min(plans)
+        )
+        plans = {day: plan for day, plan in plans.items() if day <= last}
     _check_in_order(fleet, folder, plans)
     return plans
 
@@ -153,6 +162,7 @@ def _enter_rows(fleet: Fleet, name: str, table: Table, plans: dict[date, Plan]) 
     if name == "routing" and len(table):
         # Tools that write every pair of arrival and time have zeros where no share could go.
         table = table.select(table.numbers("share") != 0)
+        table = table.select(~fleet.whole[_positions(table, "class", fleet.classes)])
     if not len(table):
         return
     slots = _slots(fleet, table, keys[0])

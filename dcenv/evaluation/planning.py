@@ -150,10 +150,15 @@ def _warn_of_low_batteries(fleet: Fleet, start: FleetState, made: Plan) -> None:
 def _run_from(scenario: Scenario, options: Options, index: int, path: str | Path | None, last: bool) -> Run:
     if (path or last) and not scenario.spec.carry_over:
         raise InputError(f"--state and --last are for joined days, and {scenario.name} has no carry_over.")
+    if last and scenario.spec.ends_open:
+        raise InputError(
+            f"{scenario.name} has an open end, so no day is planned as its last. Leave out --last."
+        )
     run = Run.of(scenario, options, index, index if last else None)
     if path:
         run.state = RunState.at(
-            scenario.fleet, read_state(Path(path), scenario.fleet, run.day, run.day if last else None)
+            scenario.fleet,
+            read_state(Path(path), scenario.fleet, run.day, run.day if last else None, scenario.jobs),
         )
     return run
 

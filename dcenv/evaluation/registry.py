@@ -29,6 +29,7 @@ class Traits(NamedTuple):
     learns_daily: bool
     remembers: bool = False
     """Whether it is an agent whose episode outlasts a day. It then counts as learning daily."""
+    fluid_jobs: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,7 @@ class NamedPolicy:
 
     def __post_init__(self) -> None:
         traits = Traits(bool(self.policy.hindsight), type(self.policy).observe is not Policy.observe)
-        object.__setattr__(self, "traits", traits)
+        object.__setattr__(self, "traits", traits._replace(fluid_jobs=bool(self.policy.fluid_jobs)))
 
     def traits_on(self, fleet: Fleet) -> Traits:
         remembers = getattr(self.policy, "_episode_outlasts_a_day", lambda _: False)(fleet)
@@ -59,6 +60,7 @@ class NamedPolicy:
             "promises_epsilon": kind.promises_epsilon,
             "hindsight": self.traits.hindsight,
             "intraday": isinstance(self.policy, IntradayPolicy),
+            "fluid_jobs": self.traits.fluid_jobs,
         }
 
 

@@ -78,7 +78,7 @@ class PolicyRun:
 
     def state_before(self, index: int) -> RunState | None:
         """What a joined day starts from, unless the policy learns daily and brings that with it."""
-        scenario = self.setup.value.scenario
+        scenario = self.setup.value.scenario_for(self.traits)
         joined = scenario.spec.carry_over and index > self.setup.value.split.test[0]
         return RunState.from_plain(scenario.fleet, self.states[index - 1]) if joined else None
 

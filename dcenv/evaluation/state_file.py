@@ -3,21 +3,22 @@
 import json
 import logging
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date
 from pathlib import Path
 from typing import Annotated, Literal
 
 import numpy as np
-from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationError
+from pydantic import AwareDatetime, Field, ValidationError
 
 from dcenv.evaluation.plan_files import slot_texts
+from dcenv.evaluation.state_jobs import JobsEntry, StateEntry, jobs_entry, with_jobs_entry
 from dcenv.model import limits
 from dcenv.model.arrays import Array
-from dcenv.model.errors import InputError, suggest
+from dcenv.model.errors import InputError, position_of
 from dcenv.model.fleet import Fleet
 from dcenv.model.hard_limits import SHARE_TOLERANCE
+from dcenv.model.jobs import Jobs
 from dcenv.model.spec import Count, Fraction, NonNegative
 from dcenv.model.state import FleetState
 from dcenv.tables import read_text
@@ -25,24 +26,20 @@ from dcenv.tables import read_text
 log = logging.getLogger("dcenv")
 
 
-class _Entry(BaseModel):
-    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
-
-
-class _SiteEntry(_Entry):
+class _SiteEntry(StateEntry):
     stored_kwh: NonNegative
     peak_kw: NonNegative = 0.0
     planned_peak_kw: NonNegative = 0.0
 
 
-class _PoolEntry(_Entry):
+class _PoolEntry(StateEntry):
     site: str
     service: str
     config: str
     instances: Count
 
 
-class _WorkEntry(_Entry):
+class _WorkEntry(StateEntry):
     work: str = Field(alias="class")
     arrival: AwareDatetime
 
@@ -58,14 +55,15 @@ class _ScheduledEntry(_WorkEntry):
     time: AwareDatetime
 
 
-class _StateFile(_Entry):
+class _StateFile(StateEntry):
     format: Literal[1]
     day: date
     month_days: Annotated[Count, Field(le=30)] = 0
     sites: dict[str, _SiteEntry]
     instances: list[_PoolEntry] | None = None
-    waiting: list[_WaitingEntry] = []
-    scheduled: list[_ScheduledEntry] = []
+    waiting: list[_WaitingEntry] = Field([])
+    scheduled: list[_ScheduledEntry] = Field([])
+    jobs: JobsEntry | None = None
 
 
 def state_name(day: date) -> str:
@@ -105,12 +103,17 @@ def write_state(path: Path, fleet: Fleet, state: FleetState) -> None:
             for site, row, arrival, slot, share in state.scheduled
         ],
     }
-    path.write_text(
-        _StateFile.model_validate(content).model_dump_json(by_alias=True, indent=1) + "\n", "utf-8"
+    file = _StateFile.model_validate(
+        content | {"jobs": None if state.jobs is None else jobs_entry(fleet, state)}
     )
+    text = file.model_dump_json(by_alias=True, indent=1, exclude=None if file.jobs else {"jobs"})
+    path.write_text(text + "\n", "utf-8")
 
 
-def read_state(path: Path, fleet: Fleet, day: date, last_day: date | None) -> FleetState:
+def read_state(
+    path: Path, fleet: Fleet, day: date, last_day: date | None, jobs: Jobs | None = None
+) -> FleetState:
+    """`jobs` is the scenario's log of them."""
     try:
         file = _StateFile.model_validate_json(text := read_text(path, most_bytes=limits.SPEC_BYTES))
     except ValidationError as failure:
@@ -119,7 +122,12 @@ def read_state(path: Path, fleet: Fleet, day: date, last_day: date | None) -> Fl
         raise InputError(f"{path}: {place or 'the file'}: {error['msg'].rstrip('.')}.") from None
     try:
         json.loads(text, object_pairs_hook=_refuse_repeated_keys)
-        return _state_of(file, fleet, FleetState.first(fleet, day, last_day))
+        state = _state_of(file, fleet, FleetState.first(fleet, day, last_day))
+        if file.jobs is None:
+            return state
+        if jobs is None:
+            raise InputError("it has jobs, and no class of the scenario has any. Remove them.")
+        return with_jobs_entry(state, file.jobs, fleet, jobs)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -129,12 +137,6 @@ def _refuse_repeated_keys(pairs: list[tuple[str, object]]) -> None:
     for key, count in Counter(key for key, _ in pairs).items():
         if count > 1:
             raise InputError(f"it has {key!r} twice in one place. Keep one.")
-
-
-def _position(kind: str, name: str, known: Sequence[str]) -> int:
-    if name not in known:
-        raise InputError(f"unknown {kind} {name!r}. {suggest(name, known)}")
-    return known.index(name)
 
 
 def _state_of(file: _StateFile, fleet: Fleet, state: FleetState) -> FleetState:
@@ -149,7 +151,7 @@ def _state_of(file: _StateFile, fleet: Fleet, state: FleetState) -> FleetState:
     elif file.month_days >= state.day_of_month:
         raise InputError(f"month_days is {file.month_days}, more than the month has had before {file.day}.")
     for name, entry in file.sites.items():
-        site = _position("site", name, fleet.sites)
+        site = position_of("site", name, fleet.sites)
         low, high = fleet.min_kwh[site], fleet.max_kwh[site]
         if not low - 0.1 <= entry.stored_kwh <= high + 0.1:
             raise InputError(f"site {name!r} stores {entry.stored_kwh:g} kWh, outside {low:g} to {high:g}.")
@@ -173,9 +175,9 @@ def _state_of(file: _StateFile, fleet: Fleet, state: FleetState) -> FleetState:
 def _running(pools: list[_PoolEntry], fleet: Fleet) -> Array:
     running = np.full(fleet.config_allowed.shape, np.nan)
     for pool in pools:
-        service = _position("service", pool.service, fleet.services)
-        config = _position("config", pool.config, fleet.configs[service])
-        at = _position("site", pool.site, fleet.sites), service, config
+        service = position_of("service", pool.service, fleet.services)
+        config = position_of("config", pool.config, fleet.configs[service])
+        at = position_of("site", pool.site, fleet.sites), service, config
         named = f"{pool.service!r} as {pool.config!r} at {pool.site!r}"
         if not np.isnan(running[at]):
             raise InputError(f"instances has {named} twice. Keep one.")
@@ -197,7 +199,7 @@ def _enter_work(file: _StateFile, fleet: Fleet, state: FleetState) -> None:
 
     def placed(entry: _WorkEntry) -> tuple[int, int]:
         work, slot = (
-            _position("class", entry.work, fleet.classes),
+            position_of("class", entry.work, fleet.classes),
             (entry.arrival - midnight).total_seconds() / length,
         )
         if slot % 1 or not -fleet.max_delay[work] <= slot < 0:
@@ -219,12 +221,14 @@ def _enter_work(file: _StateFile, fleet: Fleet, state: FleetState) -> None:
     for entry in file.waiting:
         work, arrival = placed(entry)
         once((work, arrival), "waiting", entry)
+        if fleet.whole[work]:
+            raise InputError(f"waiting has work of {entry.work!r}, whose work is whole jobs. Remove it.")
         state.unreleased[work, arrival] = entry.share
         state.arrived[work, arrival] = np.nan if entry.gpu_hours is None else entry.gpu_hours
     left = state.unreleased.copy()
     for fixed in file.scheduled:
         (work, arrival), slot = placed(fixed), int((fixed.time - midnight).total_seconds() // length)
-        site = _position("site", fixed.site, fleet.sites)
+        site = position_of("site", fixed.site, fleet.sites)
         once((work, arrival, site, slot), "scheduled", fixed)
         if not 0 <= slot <= arrival + fleet.max_delay[work]:
             raise InputError(f"work of {fixed.work!r} is scheduled for {fixed.time}, outside its delay.")

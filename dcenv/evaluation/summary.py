@@ -17,7 +17,8 @@ WORST_COLUMNS = (
     *("constraints", "worst_constraint", "worst_rate"),
     *("worst_rate_low", "worst_rate_high", "worst_rate_verdict"),
 )
-_VERDICT_COLUMNS = tuple(f"{name}_verdict" for name in VIOLATIONS)
+_JUDGED = (*VIOLATIONS, "violation_call")
+_VERDICT_COLUMNS = tuple(f"{name}_verdict" for name in _JUDGED)
 
 _INTERVALS = {name: metric.interval for name, metric in COLUMNS.items() if metric.interval}
 _DIFFERENCE_COLUMNS = ("days", "difference", "difference_low", "difference_high", "percent")
@@ -33,15 +34,30 @@ def summarize(days: pd.DataFrame, groups: list[str]) -> pd.DataFrame:
         part = part.sort_values("day", kind="stable")
         row = key | {"days": len(part)}
         for name in numeric:
-            values = part[name].dropna().to_numpy(float)
-            row[name] = values.mean() if len(values) else np.nan
+            row[name], values = _mean_and_trials(part, name)
             if name in bounded:
                 row[f"{name}_low"], row[f"{name}_high"] = _interval(name, values)
-            if name in VIOLATIONS:
+            if name in _JUDGED:
                 row[f"{name}_verdict"] = rate_verdict(values, row["epsilon"])
         rows.append(row | {"verdict": verdict(row)})
     ends = [f"{name}_{end}" for name in bounded for end in ("low", "high")]
     return pd.DataFrame(rows, columns=[*keys, "days", "verdict", *numeric, *ends, *_VERDICT_COLUMNS])
+
+
+def _mean_and_trials(days: pd.DataFrame, name: str) -> tuple[float, Array]:
+    """A metric's mean, and the values that its interval comes from: the days', or a 0 or 1 for each call."""
+    values = days[name].dropna().to_numpy(float)
+    per = COLUMNS[name].per if name in COLUMNS else ""
+    if per not in days:
+        return values.mean() if len(values) else np.nan, values
+    weights = days[per][days[name].notna()].to_numpy(float)
+    mean = values @ weights / (weights.sum() or 1)
+    if name in _JUDGED:
+        trials = (
+            np.arange(count) < round(count * share) for count, share in zip(weights, values, strict=True)
+        )
+        values = np.concatenate([np.zeros(0), *trials])
+    return mean, values
 
 
 def paired_differences(

@@ -6,7 +6,7 @@ import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from numbers import Real
 from pathlib import Path
 from typing import Any, TypeVar
@@ -75,6 +75,14 @@ class RunSetup:
     def values(self) -> dict[str, Any]:
         """Each option and each varied path, by name."""
         return vars(self.options) | self.paths
+
+    @cached_property
+    def _as_fluid(self) -> Scenario:
+        return self.scenario.as_fluid(self.split.test[0])
+
+    def scenario_for(self, traits: Traits) -> Scenario:
+        """The one in which such a policy's days are run."""
+        return self._as_fluid if traits.fluid_jobs else self.scenario
 
     def __post_init__(self) -> None:
         for shocks in (self.shocks or {"": ()}).values():
@@ -176,7 +184,7 @@ def _fit_on_each_fleet(
 
     def learn(scenario: Scenario, policy: Policy) -> None:
         nonlocal fleet_matters
-        history = scenario.history(setup.split.train)
+        history = (scenario.as_fluid() if policy.fluid_jobs else scenario).history(setup.split.train)
         history.fleet.__class__, fleet = _UnreadFleet, weakref.ref(history.fleet)
         policy.fit(history, setup.options.seed)
         read = type(history.fleet) is Fleet
@@ -289,7 +297,7 @@ class _PlannedDay:
 def _try_day(
     setup: RunSetup, payload: TaskPayload[Policy], run: Run, traits: Traits, to_beat: list[float]
 ) -> DayResult:
-    policy, fleet, index = duplicate(payload.value), setup.scenario.fleet, run.index
+    policy, fleet, index = duplicate(payload.value), run.scenario.fleet, run.index
     planned = _PlannedDay(policy, traits, run, setup.split.test)
     calm = planned.meet()
     if traits.remembers:
@@ -343,7 +351,7 @@ def try_day(
 ) -> DayResult | PolicyFailure:
     """One of the setup's test days. Without a `state`, it is the run's first."""
     options, test = setup.value.options, setup.value.split.test
-    run = Run.of(setup.value.scenario, options, test[0], test[-1], hindsight=traits.hindsight)
+    run = Run.of(setup.value.scenario_for(traits), options, test[0], test[-1], hindsight=traits.hindsight)
     run.index, run.state = index, state or run.state
     work = partial(_try_day, setup.value, policy, run, traits, to_beat)
     _ = policy.value  # unpacking may import torch, whose generator is then seeded too

@@ -29,9 +29,14 @@ def judged(row: Mapping[str, Any]) -> tuple[str, ...]:
     return VIOLATIONS if row.get("power_judged", 1) == 1 else VIOLATIONS[1:]
 
 
+def judged_with_calls(row: Mapping[str, Any]) -> tuple[str, ...]:
+    """Those, and `violation_call` if the row's days had any call."""
+    return (*judged(row), "violation_call") if row.get("calls", 0) > 0 else judged(row)
+
+
 def verdict(row: Mapping[Any, Any]) -> str:
-    """The worst of the verdicts on a summary row's judged rates."""
-    return max((_verdict_on(row, name) for name in judged(row)), key=VERDICTS.index)
+    """The worst of the verdicts on a summary row's judged rates, and on its calls."""
+    return max((_verdict_on(row, name) for name in judged_with_calls(row)), key=VERDICTS.index)
 
 
 def _verdict_on(row: Mapping[Any, Any], name: str) -> str:

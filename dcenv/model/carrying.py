@@ -27,6 +27,7 @@ def releases(fleet: Fleet, plan: Plan, start: FleetState | None) -> Array:
     for site, work, arrival, slot, part in start.scheduled if start else ():
         if slot < fleet.slots:
             release[site, work, slot, slot - arrival] += part
+    release[:, fleet.whole] = 0
     return release
 
 
@@ -44,6 +45,7 @@ def scheduled_after(fleet: Fleet, plan: Plan, start: FleetState) -> list[list[An
     slots, share = fleet.slots, np.asarray(plan.share, float)
     delay = np.arange(fleet.delays)
     later = (np.arange(slots)[:, None] + delay >= slots) & (delay <= fleet.max_delay[:, None, None])
+    later &= ~fleet.whole[:, None, None]
     fixed = [
         [site, work, arrival, arrival + wait, float(share[site, work, arrival, wait])]
         for site, work, arrival, wait in np.argwhere(later & (share > 0)).tolist()
@@ -77,6 +79,7 @@ def projected(
     left = np.hstack([start.unreleased, np.ones(today)]) - by_arrival(fleet, releases(fleet, plan, start))
     left = left[:, fleet.slots :]
     in_time = np.arange(-fleet.past, 0) + fleet.max_delay[:, None] >= 0
+    in_time &= ~fleet.whole[:, None]
     most = np.broadcast_to(plan.bands["training"][1] if "training" in plan.bands else np.nan, today)
     return start.next_day(
         stored_kwh=stored,

@@ -124,7 +124,7 @@ class Briefing:
     @property
     def jobs(self) -> Jobs | None:
         """The whole jobs that wait, run or are paused, as they were last seen. None if no class has any."""
-        return self.start and self.start.jobs
+        return self.start.jobs if self.start else None
 
     @property
     def facilities(self) -> Facilities:

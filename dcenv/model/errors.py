@@ -1,6 +1,6 @@
 """The errors that dcenv raises for a user's mistake, as opposed to its own faults."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
 
@@ -30,3 +30,9 @@ def suggest(word: str, known: Iterable[str]) -> str:
 
 class PolicyError(RuntimeError):
     """No policy of a run finished, so there are no results."""
+
+
+def position_of(kind: str, name: str, known: Sequence[str]) -> int:
+    if name not in known:
+        raise InputError(f"unknown {kind} {name!r}. {suggest(name, known)}")
+    return known.index(name)

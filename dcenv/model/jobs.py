@@ -1,5 +1,6 @@
 """Whole jobs: a log of them, where each stands, and what a policy may know of them."""
 
+import math
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar
 
@@ -157,7 +158,9 @@ class Jobs:
     def to_plain(self) -> dict[str, Any]:
         """As JSON can hold it, without loss."""
         columns = {name: getattr(self, name) for name in _COLUMNS}
-        finite = {name: np.where(np.isfinite(one), one, None).tolist() for name, one in columns.items()}
+        finite = {
+            name: [v if math.isfinite(v) else None for v in one.tolist()] for name, one in columns.items()
+        }
         return {"time_s": self.time_s} | finite
 
     @classmethod

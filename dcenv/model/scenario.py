@@ -196,7 +196,10 @@ class Scenario:
         slots, day = self.spec.slots, self.date_of(index)
         fleet = self.fleet if history_days else self.fleet.copy()
         known = max(index * slots - lead * self.spec.lead_slots, 0)
-        jobs, open_days = self._jobs_seen(known, start and start.jobs), np.arange(known // slots, index)
+        jobs, open_days = (
+            self._jobs_seen(known, start.jobs if start else None),
+            np.arange(known // slots, index),
+        )
         known_s = self.spec.start_s(self.date_of(0)) + known * fleet.slot_s
         unfinished = self._history(fleet, open_days, jobs, known_s) if known < index * slots else None
         for name in _HAPPENING:

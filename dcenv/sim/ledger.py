@@ -57,6 +57,7 @@ def enter_decision(
         if day is not None:
             day[..., slot] = values
     release = _clean(decision.release)
+    release[:, fleet.whole] = 0
     delays = np.arange(min(slot + 1, release.shape[-1]))
     plan.share[:, :, slot - delays, delays] = release[:, :, delays]
     if plan.backlog_release is not None:
@@ -100,6 +101,7 @@ class Ledger:
             name: view.copy() for name, view in carried(self.fleet, self.state).items()
         }
         if self.jobs:
+            standing["unreleased"][self.fleet.whole] = 0
             standing["jobs"] = self.jobs.now().unfinished
         return standing | {
             "arrived": self.shocked.training[:, first : first + self.fleet.past].copy(),

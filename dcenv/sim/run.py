@@ -171,8 +171,8 @@ class Run:
         fleet = self.scenario.fleet
         if outcomes:
             self.state = self.state.after(fleet, plan, outcomes)
-        elif start := self.briefing().start:  # it has the arrivals that have been seen
-            start = replace(start, jobs=self._planned_for and self._planned_for.jobs)
+        elif (start := self.briefing().start) and self._planned_for:  # it has the arrivals that were seen
+            start = replace(start, jobs=self._planned_for.jobs)
             self.state = RunState.at(fleet, start).as_planned(fleet, plan)
         self.index += 1
 

@@ -142,7 +142,7 @@ def test_a_solvers_rounding_is_no_violation(run, make_plan):
     )
     plan.charge_kw[:] = -1e-9
     metrics = run(scenario, plan).metrics
-    assert [metrics[name] for name in metrics if name.startswith(("violation", "penalty"))] == [0] * 4
+    assert [metrics[name] for name in metrics if name.startswith(("violation", "penalty"))] == [0] * 5
 
 
 @pytest.mark.parametrize("engine", ["analytic", "events", "reference"])
