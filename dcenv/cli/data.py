@@ -10,9 +10,18 @@ from dcenv.cli.flags import ScenarioArgument, import_flags, with_parameters
 from dcenv.cli.printing import print_table
 
 
-def init(folder: Annotated[Path, typer.Argument(help="Where to write scenario.toml.")]) -> None:
+def init(
+    folder: Annotated[Path, typer.Argument(help="Where to write scenario.toml.")],
+    scenario: Annotated[
+        str | None, typer.Option("--from", metavar="SCENARIO", help="Copy this one, with its jobs and calls.")
+    ] = None,
+) -> None:
     """Write a commented scenario that runs as it is."""
-    typer.echo(f"Wrote {dcenv.init(folder)}. It runs on synthetic data until `dcenv import` brings in yours.")
+    path = dcenv.init(folder, scenario=scenario)
+    if scenario is None:
+        typer.echo(f"Wrote {path}. It runs on synthetic data until `dcenv import` brings in yours.")
+    else:
+        typer.echo(f"Wrote {path}, a copy of {scenario}, and beside it any files that it names.")
 
 
 @with_parameters(import_flags())

@@ -21,7 +21,7 @@ from dcenv.model.settings import flag
 from dcenv.model.spec import Spec
 from dcenv.scenario.series import Catalog, counted, kind_of, listed, odd_unit, runs, stamp
 from dcenv.scenario.spec_file import Findings, builtin_files, locate, read_spec
-from dcenv.scenario.traces_file import read_recording, write_traces
+from dcenv.scenario.traces_file import check_rewritable, read_recording, write_traces
 from dcenv.tables import read_text
 from dcenv.tables.writing import refuse_overwrite, replacing
 
@@ -65,7 +65,6 @@ BENCHMARK = "serving-benchmark"
 """The one other kind, which writes a config."""
 _SPECIAL = {option for kind in IMPORTERS.values() for option in kind.options.split()}
 _SPECIAL |= set(ServingOptions.model_fields)
-_READ_ONLY = (".xlsx", ".zip", ".gz", ".bz2", ".xz", ".json", ".jsonl", ".ndjson")
 _FOR_SERIES = {"exchange_rate": "price", "peak_kw": "renewable", "source": "renewable", "factor": "carbon"}
 
 
@@ -102,10 +101,7 @@ def editable(scenario: str | Path) -> Path:
 def _traces_path(spec_path: Path, job: ImportJob) -> Path:
     if job.spec.traces is None:
         raise InputError(f'{spec_path} names no traces to import into. Add traces = "traces.csv" at its top.')
-    path = spec_path.parent / job.spec.traces
-    if path.suffix.lower() in _READ_ONLY:
-        what = "the workbook " * (path.suffix.lower() == ".xlsx")
-        raise InputError(f"Importing would rewrite {what}{path}. Save it as CSV, and name that as traces.")
+    path = check_rewritable(spec_path.parent / job.spec.traces, "Importing", "traces")
     refuse_overwrite([path], [*job.files, spec_path])
     return path.resolve() if path.is_symlink() else path
 

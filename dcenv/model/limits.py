@@ -12,6 +12,7 @@ NAME_LENGTH = 200
 LEAD_HOURS = 168
 DELAY_DAYS = 7
 JOBS = 2_000_000  # of all classes
+CALLS = 100_000
 JOB_HOURS = 8760  # of a generated job
 CURVE_POINTS = 16  # of one power curve
 SLOTS = 2_000_000
@@ -26,6 +27,11 @@ def check_jobs(subject: str, jobs: int) -> None:
             f"{subject} {jobs:,} jobs; the limit is {JOBS:,}. Keep fewer days, or make the smallest jobs a "
             "fluid class."
         )
+
+
+def check_calls(subject: str, calls: int) -> None:
+    if calls > CALLS:
+        raise InputError(f"{subject} {calls:,} calls; the limit is {CALLS:,}. Keep fewer days, or join some.")
 
 
 def check_extent(subject: str, slots: int, series: int) -> None:

@@ -88,6 +88,7 @@ Pair = tuple[WholeTokens, WholeTokens]
 Spread = Annotated[NonNegative, Field(le=10)]
 Slowdown = Annotated[NonNegative, Field(le=1e6)]
 Restart = Annotated[NonNegative, Field(le=1440 * limits.DELAY_DAYS)]
+CallHours = Annotated[NonNegative, Field(le=3 * 365)]
 Swing = Annotated[NonNegative, Field(lt=1)]
 Share = Annotated[Positive, Field(le=1)]
 Curve = Annotated[
@@ -96,7 +97,16 @@ Curve = Annotated[
 Climate = Literal["sunny", "cloudy", "windy"]
 Cooling = Literal["air", "evaporative"]
 GeneratedKind = Literal[
-    "price", "carbon", "renewable", "training", "inference", "pue", "water", "grid_limit", "realtime_price"
+    "price",
+    "carbon",
+    "renewable",
+    "training",
+    "inference",
+    "pue",
+    "water",
+    "grid_limit",
+    "realtime_price",
+    "calls",
 ]
 
 
@@ -105,7 +115,7 @@ LATER_KEYS = {
     *("carry_over", "lead_hours", "modelled", "demand_charge", "water_price", "wear_price", "transfer_price"),
     *("rtt_s", "start_price", "cooling", "realtime_spread", "grid_limit_kw", "currency"),
     *("open_end", "jobs", "max_slowdown", "restart_minutes", "move_minutes", "restart_price", "power_curve"),
-    *("idle_gpu_kw", "firm_kw"),
+    *("idle_gpu_kw", "firm_kw", "call_hours", "notice_minutes"),
 }
 """Keys that came after the first release. A scenario's digest leaves them out where they are not used."""
 USED_AT_ZERO = {"restart_minutes", "move_minutes", "firm_kw"}
@@ -249,6 +259,8 @@ class GeneratedSite(_Keys):
     cooling: Cooling | None = key("Adds `pue` and `water`, modelled from synthetic weather.", None)
     realtime_spread: NonNegative = key("Adds `realtime_price`, off the price by about this share.", 0.0)
     grid_limit_kw: NonNegative | None = key("Adds `grid_limit`: this, when the grid is tightest.", None)
+    call_hours: CallHours = key("Hours a year, in calls of three, if the scenario names `calls`.", 0.0)
+    notice_minutes: Restart = key("The notice of those calls.", 0.0)
 
 
 class GeneratedJobs(_Keys):

@@ -12,12 +12,14 @@ import numpy as np
 
 from dcenv.model import cooling, limits
 from dcenv.model.arrays import Array
+from dcenv.model.calls import Calls
 from dcenv.model.errors import InputError
 from dcenv.model.fleet import config_capacity
 from dcenv.model.jobs import Jobs
 from dcenv.model.scenario import Scenario, Traces
 from dcenv.model.schema import SERIES
 from dcenv.model.spec import Climate, GeneratedSite, Generator, Site, Spec
+from dcenv.scenario.calls_file import joined_calls
 from dcenv.scenario.jobs_file import largest_pool
 from dcenv.scenario.series import blocks_of
 from dcenv.scenario.synthetic_jobs import drawn_jobs, shape_like
@@ -94,6 +96,7 @@ class SiteEnergy(NamedTuple):
     output_share: Array
     forecast_label: str
     forecast: Array
+    net_load: Array  # the grid's, less its sun and wind
 
 
 def _site_energy(clock: Clock, site: str, climate: Climate) -> SiteEnergy:
@@ -108,8 +111,8 @@ def _site_energy(clock: Clock, site: str, climate: Climate) -> SiteEnergy:
     price = _price(clock, site, region, fossil)
     carbon = region.carbon * np.clip(fossil, 0.15, 1.15) * np.exp(0.05 * clock.wander(f"mix {site}", 24))
     if climate == "windy":
-        return SiteEnergy(price, carbon, _turbine(wind), "wind_speed", expected_wind)
-    return SiteEnergy(price, carbon, sun, "irradiance", 1000 * expected_sun)
+        return SiteEnergy(price, carbon, _turbine(wind), "wind_speed", expected_wind, fossil)
+    return SiteEnergy(price, carbon, sun, "irradiance", 1000 * expected_sun, fossil)
 
 
 def _operator_series(clock: Clock, keys: Site, site: GeneratedSite, price: Array) -> dict[str, Array]:
@@ -291,6 +294,29 @@ def generate_jobs(spec: Spec, settings: Generator) -> Jobs:
     return jobs
 
 
+_CALL_HOURS = 3
+_SPELL_DAYS = 30
+
+
+def generate_calls(spec: Spec, settings: Generator) -> Calls:
+    """Each 30 days get their share of a site's `call_hours`, on the days when its grid is tightest."""
+    spells, first_s, parts = -(-settings.days // _SPELL_DAYS), spec.start_s(settings.start), []
+    days = spells * _SPELL_DAYS
+    clock = Clock.of(spec, settings.model_copy(update={"days": days + 1}))
+    for position, (name, site) in enumerate(_site_settings(spec, settings).items()):
+        if not site.call_hours:
+            continue
+        hourly = _site_energy(clock, name, site.climate).net_load.reshape(24 * (days + 1), -1).mean(axis=1)
+        load = np.convolve(hourly, np.ones(_CALL_HOURS), "valid")[: 24 * days].reshape(days, 24)
+        rank = (-load.max(axis=1)).reshape(spells, -1).argsort().argsort()
+        counts = np.diff(np.rint(np.arange(spells + 1) * site.call_hours / _CALL_HOURS * _SPELL_DAYS / 365))
+        called = np.flatnonzero((rank < counts[:, None]).ravel()[: settings.days])
+        start_s = first_s + 3600 * (24 * called + load.argmax(axis=1)[called])
+        parts.append(Calls.listed(position, start_s, start_s + 3600 * _CALL_HOURS, 60 * site.notice_minutes))
+    limits.check_calls("The generator would make", sum(map(len, parts)))
+    return joined_calls(*parts)
+
+
 def extras_of(name: str, site: GeneratedSite) -> list[str]:
     """The optional series that the generator is asked for at a site."""
     asked = {
@@ -373,7 +399,13 @@ def scaled(scenario: Scenario, sites: int, days: int) -> Scenario:
     changes: dict[str, Any] = {"name": f"{spec.name}-{sites}-sites", "generator": settings}
     changes |= dict.fromkeys(["traces", "first_day", "last_day"]) | {"modelled": ()}
     larger = Spec.model_validate(fields | changes)
-    copy = Scenario(larger, generate(larger, settings))
+    calls = scenario.calls
+    if calls is not None and any(site.call_hours for site in settings.sites.values()):
+        calls = generate_calls(larger, settings)
+    elif calls is not None:
+        own = (calls[calls.site == origin] for origin in origins.values())
+        calls = joined_calls(*(replace(one, site=np.full(len(one), at)) for at, one in enumerate(own)))
+    copy = Scenario(larger, generate(larger, settings), calls=calls)
     if not larger.has_jobs:
         return copy
     jobs = generate_jobs(larger, settings)

@@ -10,10 +10,9 @@ from dcenv.model import limits
 from dcenv.model.arrays import Array
 from dcenv.model.jobs import Jobs
 from dcenv.model.spec import Spec, TrainingClass
-from dcenv.scenario.series import counted
 from dcenv.scenario.spec_file import Findings
-from dcenv.scenario.traces_file import as_times, hints_of, seconds_of, write_table
-from dcenv.tables import Source, Table, read_table
+from dcenv.scenario.traces_file import as_times, find_in, read_beside, seconds_of, write_table
+from dcenv.tables import Source
 
 _COLUMNS = ("submit", "gpus", "run_s", "limit_s")
 
@@ -29,9 +28,7 @@ class JobFile:
 def read_jobs(path: Path, spec: Spec, work: int, findings: Findings, earlier: int = 0) -> JobFile:
     """The jobs of the class at `work`. The `earlier` ones, of other classes, count towards the limit."""
     subject = f"{path}{', with the classes before it,' * bool(earlier)} has at least"
-    table = read_table(
-        path, _COLUMNS, hints_of(spec), check_rows=lambda rows: limits.check_jobs(subject, earlier + rows)
-    )
+    table = read_beside(path, spec, _COLUMNS, lambda rows: limits.check_jobs(subject, earlier + rows))
     for column in _COLUMNS[:3]:
         table.require(column)
     findings.warnings += [f"{path}: {text}" for text in table.source.left_out]
@@ -39,26 +36,13 @@ def read_jobs(path: Path, spec: Spec, work: int, findings: Findings, earlier: in
     limit_s = np.full(len(table), np.nan)
     if table.find("limit_s"):
         limit_s = table.numbers("limit_s", allow_missing=True)
-    for name, values, impossible, rule, advice in (
-        ("gpus", gpus, gpus <= 0, "0 or less", "Correct it, or remove the job."),
-        ("run_s", run_s, run_s < 0, "negative", "Correct it, or remove the job."),
-        ("limit_s", limit_s, limit_s <= 0, "0 or less", "Leave it empty if the job asked for no time."),
-    ):
-        _find(table, name, values, impossible, rule, advice, findings)
-        _find(
-            table, name, values, values > limits.MAGNITUDE, f"beyond {limits.MAGNITUDE:g}", advice, findings
-        )
+    find_in(table, gpus <= 0, "gpus", "and must be above 0", findings, "Correct it, or remove the job.")
+    find_in(table, run_s < 0, "run_s", "and cannot be negative", findings)
+    find_in(table, limit_s <= 0, "limit_s", "and must be above 0", findings, "Leave it empty for no limit.")
+    for name, values in (("gpus", gpus), ("run_s", run_s), ("limit_s", limit_s)):
+        find_in(table, values > limits.MAGNITUDE, name, f"which is beyond {limits.MAGNITUDE:g}", findings)
     jobs = Jobs.submitted(work, submit_s, gpus, run_s, np.where(np.isnan(limit_s), np.inf, limit_s))
     return JobFile(table.source, jobs, table.lines)
-
-
-def _find(
-    table: Table, name: str, values: Array, broken: Array, rule: str, advice: str, findings: Findings
-) -> None:
-    if broken.any():
-        row, others = int(broken.argmax()), counted(int(broken.sum()), "row")
-        message = f"{name} is {values[row]:g}, and cannot be {rule} ({others} like it). {advice}"
-        findings.errors.append(str(table.error(row, message)))
 
 
 def largest_pool(spec: Spec, work: TrainingClass) -> int:

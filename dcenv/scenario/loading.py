@@ -14,7 +14,7 @@ from dcenv.model.scenario import Scenario
 from dcenv.model.schema import KINDS, SERIES
 from dcenv.model.spec import Generator, Spec
 from dcenv.scenario.generator import extras_of, generate
-from dcenv.scenario.job_logs import days_still_open, job_logs, with_logs
+from dcenv.scenario.logs import days_still_open, read_logs, with_logs
 from dcenv.scenario.series import Catalog, Grid, blocks_of, counted, kind_of, known_ahead, listed, runs, stamp
 from dcenv.scenario.spec_file import Findings, builtin_files, locate, read_fields, read_spec
 from dcenv.scenario.traces_file import Recording, read_recording
@@ -58,12 +58,11 @@ def recorded(path: Path, spec: Spec, findings: Findings) -> Recording | None:
 
 def assembled(path: Path, spec: Spec, recording: Recording | None, findings: Findings) -> Scenario:
     """The scenario, which is sound only if `findings` has no errors afterwards."""
-    logs = job_logs(path, spec, findings)
-    files = tuple(one.source.path for one in logs.files)
+    logs = read_logs(path, spec, findings)
     if recording is None:
         assert spec.generator is not None
-        scenario = Scenario(spec, generate(spec, spec.generator), (path, *files))
-        return with_logs(scenario, path, logs, spec.generator, findings)
+        scenario = Scenario(spec, generate(spec, spec.generator), (path,))
+        return with_logs(scenario, logs, spec.generator, findings)
     generated = _generated_series(spec, [*recording.series, *recording.unreadable])
     days, open_days = _whole_days(recording, spec, findings)
     grid = Grid.of(spec)
@@ -76,10 +75,9 @@ def assembled(path: Path, spec: Spec, recording: Recording | None, findings: Fin
     if settings and generated:
         findings.warnings.append(f"{days.source.path} lacks {listed(generated)}: these are synthetic.")
         series = _synthetic(spec, settings, generated) | series
-    generated += [f"training:{spec.training[work].name}" for work in logs.generated]
-    spec = spec.model_copy(update={"generator": _generator_used(spec, generated)})
-    scenario = Scenario(spec, _traces(spec, dates, series, open_days), (path, days.source.path, *files))
-    return with_logs(scenario, path, logs, settings, findings)
+    spec = spec.model_copy(update={"generator": _generator_used(spec, generated + logs.synthetic)})
+    scenario = Scenario(spec, _traces(spec, dates, series, open_days), (path, days.source.path))
+    return with_logs(scenario, logs, settings, findings)
 
 
 def _generator_used(spec: Spec, generated: list[str]) -> Generator | None:

@@ -176,9 +176,17 @@ def _models_in(annotation: object) -> Iterator[type[BaseModel]]:
         yield from _models_in(part)
 
 
-def init(folder: str | Path) -> Path:
-    """Write a commented `scenario.toml` that runs as it is, and return its path."""
+def init(folder: str | Path, *, scenario: str | Path | None = None) -> Path:
+    """Write a commented `scenario.toml` that runs as it is, and return its path.
+
+    With `scenario` it is a copy of that one, with its files. Synthetic jobs and calls become files too.
+    """
     path = Path(folder).expanduser() / SPEC_NAME
+    if scenario is not None:
+        from dcenv.scenario.copying import copy_scenario  # it loads scenarios, which takes this module
+
+        copy_scenario(scenario, path.parent)
+        return path
     name = "".join(filter(str.isprintable, path.resolve().parent.name))[: limits.NAME_LENGTH].strip()
     text = files("dcenv.scenario").joinpath("starter.toml").read_text("utf-8")
     with replacing(path) as scratch:

@@ -1,6 +1,7 @@
 """Reads and writes a traces file, gaps and all."""
 
 import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -19,6 +20,8 @@ from dcenv.tables.writing import escape_cell
 
 # What pandas calls its row numbers when it saves them.
 _ROW_NUMBERS = ("column 1", "Unnamed: 0", "__index_level_0__")
+_SEVERAL_TABLES = (".xlsx", ".json")
+_READ_ONLY = (*_SEVERAL_TABLES, ".zip", ".gz", ".bz2", ".xz", ".jsonl", ".ndjson")
 _LIKE_A_SERIES = re.compile(
     r"(price|carbon|renew|train|infer|forecast)\w*\W|(pue|water|grid|real)[\w -]*:", re.IGNORECASE
 )
@@ -55,7 +58,7 @@ class Recording:
 def read_recording(path: Path, spec: Spec, findings: Findings) -> Recording:
     """A column that is no series of `spec` keeps its name. A fault that leaves no grid of times is raised."""
     catalog = Catalog(spec)
-    table = read_table(path, ["time", *catalog.required[:3]], hints_of(spec))
+    table = read_table(path, ["time", *catalog.required[:3]], _hints_of(spec))
     time = table.require("time")
     columns = [name for name in table.columns if name != time and name not in _ROW_NUMBERS]
     findings.warnings += [f"{path}: {text}" for text in table.source.left_out]
@@ -173,8 +176,35 @@ def _written(times: Array) -> Array:
     return np.datetime_as_string(times, "ms", "UTC")
 
 
-def hints_of(spec: Spec) -> Hints:
+def check_rewritable(path: Path, doing: str, key: str) -> Path:
+    """The path, if `write_table` can write its format. The scenario names it under `key`."""
+    if path.suffix.lower() in _READ_ONLY:
+        what = "the workbook " * (path.suffix.lower() == ".xlsx")
+        raise InputError(f"{doing} would rewrite {what}{path}. Save it as CSV, and name that as {key}.")
+    return path
+
+
+def _hints_of(spec: Spec) -> Hints:
     return Hints(**spec.traces_format.model_dump(), given_in="scenario")
+
+
+def read_beside(path: Path, spec: Spec, expect: Sequence[str], check_rows: Callable[[int], None]) -> Table:
+    """Another of a scenario's tables, under its `traces_format`, but for the traces' own `sheet`."""
+    hints = _hints_of(spec)
+    if (spec.traces or "").lower().endswith(_SEVERAL_TABLES):
+        hints = hints.model_copy(update={"sheet": None})
+    return read_table(path, expect, hints, check_rows=check_rows)
+
+
+def find_in(
+    table: Table, broken: Array, column: str, rule: str, findings: Findings, advice: str = "Correct it."
+) -> None:
+    """Record an error at the first row that is `broken`, if any is."""
+    if broken.any():
+        row, count = int(broken.argmax()), int(broken.sum())
+        others = f" ({counted(count, 'row')} like it)" * (count > 1)
+        cell = table.text(column)[row][:60]
+        findings.errors.append(str(table.error(row, f"{column} is {cell!r}, {rule}{others}. {advice}")))
 
 
 def seconds_of(times: Array) -> Array:
