@@ -44,6 +44,7 @@ class FleetState:
     power_cap_since: Array | None = field(default=None, kw_only=True)
     """The same for `power_cap`."""
     call_failed: Array | None = field(default=None, kw_only=True)  # site: 1 in a call that has failed already
+    gpus_lost: Array | None = field(default=None, kw_only=True)  # site: the share that its jobs have lost
 
     @classmethod
     def first(cls, fleet: Fleet, day: date, last_day: date | None) -> "FleetState":
@@ -112,7 +113,7 @@ class FleetState:
         }
         arrays |= {
             name: np.array(plain[name])
-            for name in ("quota_since", "power_cap_since", "call_failed")
+            for name in ("quota_since", "power_cap_since", "call_failed", "gpus_lost")
             if plain.get(name)
         }
         given: dict[str, Any] = plain | days | arrays | {"calendar_shift": fleet.calendar_shift}

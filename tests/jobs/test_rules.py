@@ -142,6 +142,11 @@ def test_lost_gpus_stop_their_jobs_and_only_a_checkpoint_keeps_the_work():
     assert lost["done_gpu_hours"] == kept["done_gpu_hours"] == approx(128)
 
 
+def test_a_loss_strikes_busy_gpus_too_and_their_jobs_go_on_where_there_are_spares():
+    run = Days([(18, 8, 10), (20, 8, 6)], 64, sites=(64,), shock="gpu-loss=0.5@hours=21-24", **PAUSING)
+    assert (run.ends, run["job_pauses"]) == ([28, 26.5], 1)
+
+
 def test_a_job_starts_only_on_gpus_that_have_power():
     # Idle, the 16 training and 4 inference GPUs draw 5 kW, and a job adds 0.75 for each of its own.
     keys = {"grid_max_kw": 12, "idle_gpu_kw": 0.25, "inference_gpus": 4}

@@ -26,15 +26,21 @@ def cap_jobs(hardware: Hardware, state: State, s: Scheduler) -> None:
 def open_jobs(hardware: Hardware, conditions: Array, decision: Decision, state: State, s: Scheduler) -> None:
     """Pause jobs for the quotas, and stop those whose GPUs are lost. Fluid work gets what the rest leave."""
     for site in each(state.sites):
-        s.sites[site].most_gpus = hardware.sites[site].training_gpus * conditions[site].gpus_up
         s.sites[site].most_kw = math.inf
         for work in each(hardware.classes):
             s.pools[site, work].quota = decision.gpus[site, work]
     open_slot(s, conditions[0].start_s)
     cap_jobs(hardware, state, s)
     make_way(s, FOR_QUOTA)
+    for site in each(state.sites):
+        up, was_up, place = conditions[site].gpus_up, 1 - state.sites[site].gpus_lost, s.sites[site]
+        place.most_gpus = hardware.sites[site].training_gpus * up
+        if exceeds(was_up, up):  # a loss strikes busy and idle GPUs alike
+            place.most_gpus = min(place.most_gpus, place.gpus * up / was_up)
+        state.sites[site].gpus_lost = 1 - up
     make_way(s, BY_ANY_MEANS)
     for site in each(state.sites):
+        s.sites[site].most_gpus = hardware.sites[site].training_gpus * conditions[site].gpus_up
         free = max(0.0, s.sites[site].most_gpus - s.sites[site].gpus)
         if exceeds(state.sites[site].fluid_gpus, free):
             narrow_fluid(hardware, site, free / state.sites[site].fluid_gpus, state)

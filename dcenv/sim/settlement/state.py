@@ -49,7 +49,7 @@ _CLASS_SPEC = np.dtype(
 # From `late_gpu_hours` on, a site's fields are the day's sums. Pools and services count `violated` slots.
 _SITE = record(
     " ".join(FLOWS) + " training_gpu_kw inference_gpu_kw planned_training_gpu_kw planned_inference_gpu_kw"
-    " giving_way reserve_gpu_kw call_failed"
+    " giving_way reserve_gpu_kw call_failed gpus_lost"
     " job_gpu_kw fluid_gpus job_gpus instance_gpus planned_training_gpus planned_instance_gpus"
     " training_powered inference_powered violated peak_kw late_gpu_hours refill_cost " + " ".join(BILL)
 )
@@ -202,6 +202,7 @@ def carried(fleet: Fleet, state: State) -> dict[str, Array]:
         "queued": state.jobs,
         "instances": state.running,
         "call_failed": state.sites["call_failed"],
+        "gpus_lost": state.sites["gpus_lost"],
     }
 
 
