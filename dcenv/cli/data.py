@@ -30,15 +30,17 @@ def import_series(
         str,
         typer.Argument(
             help="entsoe-prices, entsoe-generation, electricity-maps, renewables-ninja, open-meteo, "
-            "azure-llm, llm-requests, gpu-jobs, serving-benchmark or csv."
+            "azure-llm, llm-requests, gpu-jobs, serving-benchmark, calls or csv."
         ),
     ],
     files: Annotated[list[Path], typer.Argument(help="CSV, xlsx, Parquet or JSON files, packed or not.")],
     into: Annotated[str, typer.Option(metavar="SCENARIO", help="The scenario's TOML file or folder.")],
-    series: Annotated[str, typer.Option("--as", metavar="SERIES", help="Such as price:berlin.")],
+    series: Annotated[
+        str | None, typer.Option("--as", metavar="SERIES", help="Such as price:berlin.")
+    ] = None,
     **options: Any,
 ) -> None:
-    """Convert downloaded files, and merge them into a scenario's traces."""
+    """Convert downloaded files, and merge them into a scenario's traces, jobs or calls."""
     given = {name: value for name, value in options.items() if value is not None}
     typer.echo("\n".join(dcenv.import_series(kind, files, into, series, **given).attrs["notes"]))
 

@@ -9,6 +9,7 @@ import hashlib
 import logging
 import tempfile
 import tomllib
+from collections.abc import Sequence
 from datetime import date
 from pathlib import Path, PurePosixPath
 from typing import Any, Literal, Self
@@ -19,7 +20,7 @@ import pooch
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from dcenv.importing import three_regions
-from dcenv.importing.merging import import_series
+from dcenv.importing.merging import CALLS, import_series
 from dcenv.importing.options import ImportOptions
 from dcenv.model.errors import InputError, suggest
 from dcenv.scenario.spec_file import SPEC_NAME, read_fields, read_spec, recipe_files
@@ -87,12 +88,18 @@ class RecipeImport(BaseModel):
 
     kind: str
     file: str
-    series: str = Field(alias="as")
+    series: str | None = Field(None, alias="as")
 
     @model_validator(mode="after")
     def _has_known_options(self) -> Self:
         ImportOptions.parse(self.model_extra or {})
+        if self.series is None and self.kind != CALLS:
+            raise ValueError('it needs the series to fill, such as as = "price:berlin"')
         return self
+
+    @property
+    def label(self) -> str:
+        return self.series or self.kind
 
 
 class Recipe(BaseModel):
@@ -117,9 +124,11 @@ class Recipe(BaseModel):
     def _imports_its_files(self) -> Self:
         if bool(self.imports) == bool(self.step):
             raise ValueError("a recipe needs either [[imports]] or a step")
+        if self.imports and all(one.kind == CALLS for one in self.imports):
+            raise ValueError("a recipe must import a series too, beside its calls")
         for one in self.imports:
             if one.file not in self.files:
-                raise ValueError(f"{one.series} reads {one.file!r}, which is not under [files]")
+                raise ValueError(f"{one.label} reads {one.file!r}, which is not under [files]")
         return self
 
     def options(self, one: RecipeImport) -> dict[str, Any]:
@@ -260,10 +269,7 @@ def fetch(
     """
     recipe = read_recipe(name)
     target = Path(Path(name).stem if out is None else out).expanduser()
-    for taken in filter(Path.exists, (target / SPEC_NAME, target / _TRACES_NAME)):
-        raise InputError(
-            f"{taken} is already there, and was left as it is. Remove it, or pass another --out."
-        )
+    _refuse_taken(target, [SPEC_NAME, _TRACES_NAME])
     pinned = list(recipe.files.values())
     if folder is None:
         paths = _download(pinned, base_url, Path(cache or pooch.os_cache("dcenv")).expanduser())
@@ -281,12 +287,22 @@ def fetch(
                 )
             except InputError as error:
                 raise InputError(f"{name}: {str(error).replace(str(spec_path), 'scenario')}") from None
+            _refuse_taken(
+                target, [path.relative_to(scratch) for path in scratch.rglob("*") if path.is_file()]
+            )
             series.attrs |= {"folder": str(target), "description": read_spec(spec_path).description}
     except OSError as error:
         raise InputError(f"Cannot write to {target}: {error.strerror}. Pass another --out.") from None
     for note in series.attrs["notes"]:
         logging.getLogger("dcenv").info("%s", note)
     return series
+
+
+def _refuse_taken(folder: Path, names: Sequence[str | Path]) -> None:
+    for taken in filter(Path.exists, (folder / name for name in names)):
+        raise InputError(
+            f"{taken} is already there, and was left as it is. Remove it, or pass another --out."
+        )
 
 
 def _imported(recipe: Recipe, paths: list[Path], spec_path: Path) -> pd.DataFrame:
@@ -301,11 +317,9 @@ def _imported(recipe: Recipe, paths: list[Path], spec_path: Path) -> pd.DataFram
             try:
                 part = import_series(one.kind, files[one.file], spec_path, one.series, **recipe.options(one))
             except InputError as error:
-                raise InputError(f"importing {one.series}: {error}") from None
-            notes += [
-                f"{one.series}: {note}" for note in part.attrs.pop("notes") if note.startswith(_CHANGES)
-            ]
-            parts.append(part)
+                raise InputError(f"importing {one.label}: {error}") from None
+            notes += [f"{one.label}: {note}" for note in part.attrs.pop("notes") if note.startswith(_CHANGES)]
+            parts += [part] * (one.kind != CALLS)
     series = parts[0]
     for part in parts[1:]:
         series = part.combine_first(series)

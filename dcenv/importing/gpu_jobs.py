@@ -1,4 +1,4 @@
-"""Imports a log of GPU jobs as the GPU-hours that arrive in each slot."""
+"""Imports a log of GPU jobs as the GPU-hours that arrive in each slot, or job by job."""
 
 import re
 from collections import Counter
@@ -13,10 +13,14 @@ from dcenv.importing.events import EventCounts, RunningJobs, log_chunks
 from dcenv.importing.gpu_counts import GpuCounter
 from dcenv.importing.job import ImportJob
 from dcenv.importing.run_times import RunTimes
+from dcenv.model import limits
 from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError
+from dcenv.model.jobs import Jobs
 from dcenv.model.names import fold
+from dcenv.model.settings import flag
 from dcenv.scenario.series import counted, listed
+from dcenv.scenario.traces_file import seconds_of
 from dcenv.tables import Table
 from dcenv.tables.headers import Wanted
 
@@ -28,7 +32,7 @@ _LONG_HOURS = 4
 _LONG_SHARE = 0.25
 
 
-def gpu_hours(job: ImportJob) -> pd.DataFrame:
+def _read(job: ImportJob) -> "_JobLog":
     """`--as training:NAME` takes every job; `--as training` sorts them by their class column."""
     one = job.catalog.resolve(job.target)
     if one is None and (job.target != "training" or not job.spec.training):
@@ -45,16 +49,36 @@ def gpu_hours(job: ImportJob) -> pd.DataFrame:
         job.note(f"Left out {counted(log.steps, 'job step')}, whose GPUs count with their jobs.")
     if log.left_out:
         job.note(f"Left out {counted(log.left_out.total(), 'job')}: {_reasons(log.left_out)}.")
+    if log.seen and (unseen := [name for name in log.names if name not in log.seen]):
+        job.note(f"No job belongs to {listed(unseen)}, so nothing was written there.")
+    return log
+
+
+def whole_jobs(job: ImportJob) -> Jobs:
+    """Their rows count those that were kept, in the order of the log."""
+    log = _read(job)
+    if not log.whole:
+        raise InputError(f"{job.files[0]} has no rows to import. Check the file, and any --where.")
+    classes, submit_s, gpus, hours, limit_hours = np.hstack(log.whole)
+    positions = np.array([job.catalog.by_kind["training"].index(name) for name in log.names])
+    run_s, limit_s = (3600 * hours).round(6), (3600 * limit_hours).round(6).clip(min=1e-6)
+    return Jobs.submitted(positions[classes.astype(int)], submit_s, gpus, run_s, limit_s)
+
+
+def gpu_hours(job: ImportJob) -> pd.DataFrame:
+    for option in ("limit_column", "limit_unit"):
+        if getattr(job.options, option):
+            raise InputError(f"{flag(option)} applies only with --whole. Leave it out.")
+    log = _read(job)
     if not log.running:
         job.note("A job's GPU-hours all count in the slot in which it arrives.")
         if log.long_work > _LONG_SHARE * log.work:
             job.note(
                 f"Jobs of over {log.long_hours:g} hours hold {log.long_work / log.work:.0%} of the "
                 "GPU-hours, which makes peaks that the cluster never had. Pass --spread to count each job in "
-                "every slot that it would run in."
+                "every slot that it would run in, or --whole to keep the jobs as they are."
             )
-    if unseen := [name for name in log.names if name not in log.seen]:
-        job.note(f"No job belongs to {listed(unseen)}, so nothing was written there.")
+    unseen = [name for name in log.names if name not in log.seen]
     arriving = log.tally.per_hour()
     return (log.running.mean_gpus(arriving) if log.running else arriving).drop(columns=unseen)
 
@@ -72,6 +96,7 @@ class _JobLog:
         self.work = self.long_work = 0.0
         self.seen: set[str] = set()
         self.steps = 0
+        self.whole: list[Array] = []
         self.left_out: Counter[str] = Counter()
 
     def read(self, path: Path) -> None:
@@ -121,6 +146,9 @@ class _JobLog:
         if kept.any():
             hours[kept] = run.hours(table.select(kept))
             self.seen |= {self.names[index] for index in np.unique(classes[kept])}
+        if self._job.options.whole:
+            self._keep(table.select(kept), run, classes[kept], gpus[kept], hours[kept])
+            return
         work = gpus * hours
         self.work += work.sum()
         self.long_work += work[hours > self.long_hours].sum()
@@ -130,6 +158,13 @@ class _JobLog:
             self.tally.add(table.source.path, arrivals, classes[known].clip(0), work[known])
             if self.running and kept.any():
                 self.running.add(arrivals[kept[known]], classes[kept], gpus[kept], hours[kept])
+
+    def _keep(self, table: Table, run: RunTimes, classes: Array, gpus: Array, hours: Array) -> None:
+        if not len(table):
+            return
+        submit_s = seconds_of(run.times(table, run.arrival))
+        self.whole.append(np.array([classes, submit_s, gpus, hours, run.limit_hours(table)]))
+        limits.check_jobs(f"{table.source.path} brings the log to", sum(part.shape[1] for part in self.whole))
 
 
 def _classes(job: ImportJob, table: Table, names: list[str]) -> Array:

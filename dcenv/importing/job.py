@@ -1,5 +1,6 @@
 """One import: what it is asked, and what it reports back."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -42,6 +43,15 @@ class ImportJob:
     @property
     def unit_kind(self) -> str:
         return unit_kind(self.target)
+
+    @property
+    def days_s(self) -> tuple[float, float]:
+        """When --first-day starts and --last-day ends, in seconds since 1970."""
+        first, last = self.options.first_day, self.options.last_day
+        return (
+            self.spec.start_s(first) if first else -math.inf,
+            self.spec.start_s(last) + 86400 if last else math.inf,
+        )
 
     def hints(self, date_order: str | None = None) -> Hints:
         """The user's hints, with the order of dates that a kind of file always has."""

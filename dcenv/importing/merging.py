@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 
 from dcenv.importing import entsoe, gpu_jobs, requests, time_series
+from dcenv.importing.calls import import_calls
 from dcenv.importing.job import ImportJob
 from dcenv.importing.options import ImportOptions, ServingOptions
 from dcenv.importing.services import with_tokens
+from dcenv.importing.whole_jobs import import_whole
 from dcenv.model import limits
 from dcenv.model.errors import InputError, suggest
 from dcenv.model.schema import KINDS
@@ -54,7 +56,8 @@ IMPORTERS = {
     "gpu-jobs": Importer(
         gpu_jobs.gpu_hours,
         "training",
-        f"{_LOG} duration_column duration_unit start_column end_column gpus_column class_column map spread",
+        f"{_LOG} duration_column duration_unit start_column end_column gpus_column class_column map spread "
+        "whole limit_column limit_unit",
         True,
     ),
     "csv": Importer(
@@ -62,25 +65,42 @@ IMPORTERS = {
     ),
 }
 BENCHMARK = "serving-benchmark"
-"""The one other kind, which writes a config."""
-_SPECIAL = {option for kind in IMPORTERS.values() for option in kind.options.split()}
+"""The kind that writes a config."""
+CALLS = "calls"
+"""The kind that writes calls."""
+_OF_CALLS = f"site hours notice_minutes firm_kw keep_spikes column time_marks skipped_hour year {_TIMES}"
+_SPECIAL = {option for kind in IMPORTERS.values() for option in kind.options.split()} | set(_OF_CALLS.split())
 _SPECIAL |= set(ServingOptions.model_fields)
 _FOR_SERIES = {"exchange_rate": "price", "peak_kw": "renewable", "source": "renewable", "factor": "carbon"}
 
 
 def import_series(
-    kind: str, files: str | Path | Sequence[str | Path], into: str | Path, series: str, **options: Any
+    kind: str, files: str | Path | Sequence[str | Path], into: str | Path, series: str | None, **options: Any
 ) -> pd.DataFrame:
-    """`dcenv.import_series`, for the kinds that fill the traces."""
-    if kind not in IMPORTERS:
-        raise InputError(f"Unknown kind of file {kind!r}. {suggest(kind, [*IMPORTERS, BENCHMARK])}")
+    """`dcenv.import_series`, for the kinds that fill the traces, the jobs or the calls."""
+    if kind not in (*IMPORTERS, CALLS):
+        raise InputError(f"Unknown kind of file {kind!r}. {suggest(kind, [*IMPORTERS, BENCHMARK, CALLS])}")
     paths, spec_path = named_once(files), editable(into)
-    job = ImportJob(read_spec(spec_path), paths, series, ImportOptions.parse(options))
-    traces_path = _traces_path(spec_path, job)
+    job = ImportJob(read_spec(spec_path), paths, series or "", ImportOptions.parse(options))
+    if kind == CALLS:
+        return _calls(job, spec_path)
     _check_request(kind, job)
-    new = _finished(job, IMPORTERS[kind].read(job))
-    _store(job, spec_path, traces_path, new)
+    if job.options.whole:
+        new = import_whole(job, spec_path)
+    else:
+        traces_path = _traces_path(spec_path, job)
+        new = _finished(job, IMPORTERS[kind].read(job))
+        _store(job, spec_path, traces_path, new)
     new = new.set_axis(pd.DatetimeIndex(job.grid.start_of(new.index.to_numpy()), tz="UTC", name="time"))
+    new.attrs["notes"] = job.notes
+    return new
+
+
+def _calls(job: ImportJob, spec_path: Path) -> pd.DataFrame:
+    if job.target:
+        raise InputError("--as does not apply to the kind calls. Name the site with --site.")
+    _check_options(CALLS, _OF_CALLS, job, ("fill", "scale", *_FOR_SERIES))
+    new = import_calls(job, spec_path)
     new.attrs["notes"] = job.notes
     return new
 
@@ -111,17 +131,26 @@ def _check_request(name: str, job: ImportJob) -> None:
     job.target = job.catalog.resolve(job.target) or f"{start.strip().lower()}{colon}{rest.strip()}"
     if job.series_kind not in kind.series.split():
         fills = " or ".join(f"{series}:..." for series in kind.series.split())
-        raise InputError(f"--as {job.target}: the kind {name} fills {fills}.")
+        raise InputError(f"--as {job.target or 'is missing'}: the kind {name} fills {fills}.")
     if not kind.is_log and job.catalog.resolve(job.target) is None:
         raise job.unknown(job.target)
+    _check_options(name, kind.options, job)
+
+
+def _check_options(name: str, taken: str, job: ImportJob, refused: Sequence[str] = ()) -> None:
     for option in sorted(job.options.model_dump(exclude_defaults=True)):
-        if option in _SPECIAL and option not in kind.options.split():
+        if option in refused or (option in _SPECIAL and option not in taken.split()):
             raise InputError(f"{flag(option)} does not apply to the kind {name}. Leave it out.")
         if _FOR_SERIES.get(option, job.unit_kind) != job.unit_kind:
             raise InputError(f"{flag(option)} applies only to a {_FOR_SERIES[option]} series. Leave it out.")
 
 
 def _store(job: ImportJob, spec_path: Path, path: Path, new: pd.DataFrame) -> None:
+    for name in sorted(job.catalog.from_jobs & set(new.columns)):
+        raise InputError(
+            f"{name} follows from the class's whole jobs. Import them with `gpu-jobs --whole`, or remove the "
+            f"class's jobs from {spec_path}."
+        )
     spec_text = read_text(spec_path) + job.new_keys
     spec = extended(spec_path, spec_text) if job.new_keys else job.spec
     if job.lengths:

@@ -88,8 +88,19 @@ class _Logs(BaseModel):
     start_column: str | None = key("The column of when it started to run.", None)
     end_column: str | None = key("The column of when it ended, instead.", None)
     spread: bool = key("Count a job's GPUs in every slot that it would run in, from its arrival.", False)
+    whole: bool = key("Write the class's file of whole jobs, instead of a series.", False)
+    limit_column: str | None = key("With --whole, the column of the time that a job asked for.", None)
+    limit_unit: TimeUnit | None = key("By default, that of the duration, or minutes in Slurm's logs.", None)
     class_column: str | None = key("The column of its training class.", None)
     map: Pairs = key("LABEL=CLASS: count such jobs as that class, or as none with LABEL=. Repeatable.", {})
+
+
+class _Calls(BaseModel):
+    site: str | None = key("The site that the grid calls.", None)
+    hours: Annotated[int, Field(gt=0, le=8784)] = key("How many of each year's highest hours. Else 88.", 88)
+    notice_minutes: Annotated[float, Field(ge=0, le=366 * 1440)] = key("The notice. Else 120.", 120.0)
+    firm_kw: Annotated[Kw, Field(ge=0)] | None = key("Set the most that the site may draw in a call.", None)
+    keep_spikes: bool = key("Believe an hour whose load is far above those around it.", False)
 
 
 class ServingOptions(BaseModel):
@@ -111,11 +122,12 @@ GROUPS: dict[str, type[BaseModel]] = {
     "Carbon and generation": _Generation,
     "Weather": _Weather,
     "Logs of requests and jobs": _Logs,
+    "Calls": _Calls,
     "Serving benchmarks": ServingOptions,
 }
 
 
-class ImportOptions(ServingOptions, _Logs, _Weather, _Generation, _Columns, _EveryKind, TracesFormat):
+class ImportOptions(ServingOptions, _Calls, _Logs, _Weather, _Generation, _Columns, _EveryKind, TracesFormat):
     @classmethod
     def parse(cls, given: dict[str, Any]) -> "ImportOptions":
         try:

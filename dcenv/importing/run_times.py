@@ -26,6 +26,8 @@ from dcenv.importing.intervals import HOUR
 from dcenv.importing.job import ImportJob
 from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError
+from dcenv.model.limits import MAGNITUDE
+from dcenv.model.settings import flag
 from dcenv.tables import Table
 from dcenv.tables.hints import zone_named
 
@@ -58,16 +60,18 @@ def _states_unit(table: Table, column: str) -> bool:
     return bool(_unit_in_name(column) or cells_matching(table, column, _WRITTEN).any())
 
 
-def _hours_of(job: ImportJob, table: Table, column: str, usual_unit: str | None = None) -> Array:
+def _hours_of(
+    job: ImportJob, table: Table, column: str, usual_unit: str | None = None, option: str = "duration_unit"
+) -> Array:
     """`usual_unit` is that of a kind of log. Of a duration such as 12:30, the unit is the first field's."""
-    unit = job.options.duration_unit or _unit_in_name(column) or usual_unit
+    unit = getattr(job.options, option) or _unit_in_name(column) or usual_unit
     if cells_matching(table, column, _WRITTEN).any():
         which, distinct = pd.factorize(table.text(column))
         seconds = np.array([_seconds(cell.lower(), unit) for cell in distinct])[which]
         if (bad := np.isnan(seconds)).any():
             cell = distinct[which[bad.argmax()]]
             advice = (
-                "which may start with hours or minutes. Pass --duration-unit h or min."
+                f"which may start with hours or minutes. Pass {flag(option)} h or min."
                 if _TWO_FIELDS.fullmatch(cell)
                 else "not a duration. Write it like 1-02:03:04 or 2h30m."
             )
@@ -75,9 +79,7 @@ def _hours_of(job: ImportJob, table: Table, column: str, usual_unit: str | None 
         return seconds / 3600
     amounts = table.numbers(column)
     if (unit := unit or job.options.time_unit) is None:
-        raise InputError(
-            f"{table.source.path}: {column} names no unit. Pass --duration-unit ms, s, min or h."
-        )
+        raise InputError(f"{table.source.path}: {column} names no unit. Pass {flag(option)} ms, s, min or h.")
     job.note(f"{column} is in {unit}.")
     return amounts * SECONDS[unit] / 3600
 
@@ -102,6 +104,12 @@ _RAN = (
     "(duration|runtime)(?!.*(limit|max|req|estim|predict)).+",
 )
 _WAITED = f"(wait|waiting|queue|queued|queuing|queueing|pend|pending)(time|delay|duration)?{_UNIT}"
+_ASKED = (
+    f"(timelimit|maxruntime|(wall|run)(time|clock)limit)(raw|{_UNIT})",
+    f"(req|requested|resourcelist)(wall|run)?time{_UNIT}|(wall|run)?time(req|requested){_UNIT}",
+    f"walltime{_UNIT}",
+)
+_NO_LIMIT = r"unlimited|infinite|inf|partition[_ ]limit|invalid|-1(\.0)?|429496729[45]"
 _STATE = "(job|pod)?(state|status|stat|phase)"
 _PENDING = "pending|pend|pd|queued|q|waiting|held|h|unschedulable"
 _RUNNING = "running|run|r|suspended"
@@ -132,6 +140,32 @@ class RunTimes:
             raise not_found(table, "Say how long jobs ran with --duration-column or --end-column.")
         note_arrival(job, table, self.arrival)
         job.note(self._described())
+        self._limit = self._limit_column(table) if options.whole else None
+
+    def _limit_column(self, table: Table) -> str | None:
+        if given := self._job.options.limit_column:
+            found = [table.require(given)]
+        else:
+            found = [column for column in named(table, *_ASKED) if column != self._duration]
+        self._job.note(
+            f"A job asked for its {found[0]}. --limit-column names another column."
+            if found
+            else "No column gives the time that jobs asked for, so none will backfill. --limit-column names one."
+        )
+        return next(iter(found), None)
+
+    def limit_hours(self, table: Table) -> Array:
+        """Infinite for a job that asked for no time."""
+        hours, column = np.full(len(table), np.inf), self._limit
+        if column and (given := ~blank(table, column) & ~cells_matching(table, column, _NO_LIMIT)).any():
+            usual = self._job.options.duration_unit or _unit_in_name(self._duration or "")
+            usual = "min" if self._is_slurm or squashed(column) == "timelimitraw" else usual
+            hours[given] = _hours_of(self._job, table.select(given), column, usual, "limit_unit")
+        if (hours < 0).any():
+            raise table.error(
+                int((hours < 0).argmax()), f"{column} is negative. Correct it, or leave it empty."
+            )
+        return np.where((hours > 0) & (3600 * hours <= MAGNITUDE), hours, np.inf)
 
     def _duration_column(self, table: Table, found: list[str]) -> str | None:
         options = self._job.options

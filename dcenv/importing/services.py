@@ -10,6 +10,7 @@ import numpy as np
 import tomlkit
 from tomlkit.items import AoT, InlineTable
 
+from dcenv.importing.spec_edits import entry, set_key
 from dcenv.model.arrays import Array
 from dcenv.model.limits import TOKENS
 from dcenv.model.spec import ServingConfig, TokenLengths
@@ -99,26 +100,18 @@ def _inline(keys: ServingConfig | TokenLengths) -> InlineTable:
     return tomlkit.value(_written(keys.model_dump(exclude_defaults=True)))  # type: ignore[return-value]
 
 
-def _service(document: Any, name: str) -> Any:
-    return next(service for service in document["inference"] if service["name"] == name)
-
-
 def with_tokens(text: str, lengths: dict[str, TokenLengths]) -> str:
     """`lengths` is by service."""
     document = tomlkit.parse(text)
     for name, tokens in lengths.items():
-        service = _service(document, name)
-        if "tokens" in service or isinstance(service, InlineTable):
-            service["tokens"] = _inline(tokens)
-        else:  # a new key would go below the comments that belong to the next heading
-            service["name"].trivia.trail += f"tokens = {_inline(tokens).as_string()}\n"
+        set_key(entry(document, "inference", name), "tokens", _inline(tokens))
     return document.as_string()
 
 
 def with_config(text: str, service: str, config: ServingConfig, dropped: list[int]) -> str:
     """With the config at the end of the service's, and without those at the positions `dropped`."""
     document = tomlkit.parse(text)
-    configs = _service(document, service)["configs"]
+    configs = entry(document, "inference", service)["configs"]
     if isinstance(configs, AoT):
         configs.append(tomlkit.table())
         configs[-1].update(dict(_inline(config).items()))

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -94,7 +95,10 @@ def _without_codes(job: ImportJob, table: Table, values: Array) -> Array:
     return values
 
 
-def any_table(job: ImportJob) -> pd.DataFrame:
+def any_table(
+    job: ImportJob, publisher: Callable[[Table], Publisher | None] = lambda _: None
+) -> pd.DataFrame:
+    """`publisher` knows files whose names alone would not tell whose they are."""
     options, files = job.options, []
     named = [
         name for name in (options.column, *(options.time_column or "").split("+"), *options.where) if name
@@ -102,7 +106,7 @@ def any_table(job: ImportJob) -> pd.DataFrame:
     for table in tables_in(job, named):
         check_auction(job, table := with_dates(job, table))
         table, time, column = by_hour(job, table) or _series_in(job, table)
-        files.append(held(job, _column_intervals(job, table, column, time=time)))
+        files.append(held(job, _column_intervals(job, table, column, time=time, publisher=publisher(table))))
     return on_slots(job, files)
 
 

@@ -29,7 +29,7 @@ def matching(cells: pa.Array, pattern: str) -> NDArray[np.bool_]:
     return np.asarray(pc.match_substring_regex(cells, f"(?i)^(?:{pattern})$"), bool)
 
 
-_MISSING = r"|-+|–|—|n/e|n/a|#n/a|na|nan|null|none|unavailable|unknown"
+_MISSING = r"|-+|–|—|n/e|n/a|#n/a|na|nan|null|none|unavailable|unknown|missing|empty"
 _MARKS = {"point": (".", ","), "comma": (",", ".")}
 _FORMS = {
     name: rf"-?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[-+]?\d+)?"

@@ -14,7 +14,7 @@ DATE = re.compile(r"\d{1,4}[-./ ]\w{1,9}[-./ ]\d{2,4}|(19|20)\d{6}[T: ]\d")
 NUMBER = re.compile(r"[-+−]?[\d.,]*\d(e[-+]?\d+)?", re.IGNORECASE)
 UNIX = re.compile(r"1\d{9}(\d{3}){0,3}([.,]\d+)?|1([.,]\d+)?[eE]\+?(0?9|12|15|18)")
 _HOUR_LABEL = re.compile(r"h[a-z ]*\d\w{0,3}|\d\d?:\d\d[-:\d ]*", re.IGNORECASE)
-_NO_VALUE = re.compile(r"|-+|n/?[ae]|nan|null|none|unavailable|unknown", re.IGNORECASE)
+_NO_VALUE = re.compile(r"|-+|n/?[ae]|nan|null|none|unavailable|unknown|missing|empty", re.IGNORECASE)
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[-%$€£]|°.|units?|[kmg]?wh?|\S{0,9}/([kmg]?wh?|s|min|h|m2|m²)|[dmy./: h-]{8,}", re.I
 )
