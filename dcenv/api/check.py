@@ -16,7 +16,7 @@ def check(
     """A row for each problem, with its `severity` (error or warning) and its `message`.
 
     With `out`, an HTML file or a folder for `check.html`, it also draws the traces. `attrs` has a `summary`
-    of the scenario, and the `page` that was written.
+    of the scenario, `notes` on how busy it is and on its jobs and calls, and the `page` that was written.
     """
     (raw, findings), page = examine(scenario, epsilon), None
     if out is not None and raw and raw.series:
@@ -26,5 +26,9 @@ def check(
                 scratch.write_text(traces_page(raw, findings), "utf-8")
             page = path
     problems = pd.DataFrame(findings.rows(), columns=["severity", "message"])
-    problems.attrs = {"summary": raw.summary if raw else "", "page": page}
+    problems.attrs = {
+        "summary": raw.summary if raw else "",
+        "notes": list(raw.notes) if raw else [],
+        "page": page,
+    }
     return problems

@@ -26,7 +26,7 @@ def import_series(
     if kind != merging.BENCHMARK:
         return merging.import_series(kind, files, into, series, **options)
     if series is None:
-        raise InputError(f"--as is missing: name the service, as in --as inference:chat.")
+        raise InputError("--as is missing: name the service, as in --as inference:chat.")
     # These are slow to import, and the other kinds need neither.
     from dcenv.importing.serving.configs import import_benchmark
     from dcenv.report.serving import fit_page

@@ -82,7 +82,7 @@ def check(
     """List every problem with a scenario, and draw its traces. Errors exit with 2, warnings alone with 0."""
     problems = dcenv.check(scenario, epsilon=epsilon, out=out)
     if summary := problems.attrs["summary"]:
-        typer.echo(summary)
+        typer.echo("\n".join([summary, *problems.attrs["notes"]]))
     for severity, message in problems.itertuples(index=False):
         typer.echo(f"{severity}: {message}")
     errors = int((problems["severity"] == "error").sum())

@@ -1,5 +1,6 @@
 """Imports a grid's load as calls at a site, in each year's highest hours."""
 
+import re
 import tomllib
 from dataclasses import replace
 from functools import partial
@@ -25,9 +26,10 @@ from dcenv.scenario.spec_file import Findings, read_spec
 from dcenv.scenario.traces_file import as_times, check_rewritable, write_table
 from dcenv.tables import Table, read_text
 
-_EIA = Publisher("EIA", "date time")
-# In five years of four US grids, true hours near the peak lay within 1.11 times the median of the seven around
-# them, and wrong ones from 1.26 times on.
+_EIA = Publisher("EIA", "date time", zone="+00:00")
+_EIA_LOAD = re.compile(r"^(raw |cleaned )?demand \(mw\)$")
+# In five years of four US grids, true hours near the peak were at most 1.11 times the median of the seven
+# around them, and wrong ones at least 1.26 times.
 _SPIKE, _AROUND_HOURS = 1.2, 7
 _ABSURD = 10
 _BRIDGED_HOURS = 3
@@ -76,7 +78,7 @@ def _hourly_load(job: ImportJob) -> pd.Series:
     """By the hour since 1970. It is read as a forecast is, which keeps the file's own unit."""
 
     def publisher(table: Table) -> Publisher | None:
-        return _EIA if list(map(fold, table.columns)) == ["date time", "demand (mw)"] else None
+        return _EIA if table.find("date_time") and table.find(_EIA_LOAD) else None
 
     hourly = job.spec.model_copy(update={"slot_minutes": 60, "day_start_utc": "00:00"})
     return any_table(replace(job, spec=hourly, target="forecast:load"), publisher).iloc[:, 0]
@@ -131,8 +133,8 @@ def _highest(job: ImportJob, load: pd.Series) -> Array:
             )
     if not called.any():
         raise InputError(
-            f"{job.files[0]} covers only {counted(int(load.count()), 'hour')}, whose share of {wanted} hours a "
-            "year is none. Give a longer load, or raise --hours."
+            f"{job.files[0]} covers only {counted(int(load.count()), 'hour')}, whose share of {wanted} "
+            "hours a year is none. Give a longer load, or raise --hours."
         )
     return called
 
@@ -154,8 +156,8 @@ def _store(job: ImportJob, spec_path: Path, site: int, calls: Calls, span_s: tup
     write_with_spec(spec_path, text, {path: partial(write_table, spec=spec, frame=frame)}, job.files)
     hours, name = (calls.end_s - calls.start_s) / 3600, spec.sites[site].name
     job.note(
-        f"Wrote {counted(len(calls), 'call')} at {name!r} to {path}: {hours.sum():g} hours in all, the longest "
-        f"{hours.max(initial=0):g}, each with {job.options.notice_minutes:g} minutes' notice."
+        f"Wrote {counted(len(calls), 'call')} at {name!r} to {path}: {hours.sum():g} hours in all, the "
+        f"longest {hours.max(initial=0):g}, each with {job.options.notice_minutes:g} minutes' notice."
     )
     if spec.sites[site].firm_kw is None:
         job.note(

@@ -269,7 +269,7 @@ def _finished(job: ImportJob, rates: pd.DataFrame) -> pd.DataFrame:
         )
     # A hundred yen buy about what a dollar does.
     odd = odd_unit(job.target, values.to_numpy() / (100 if job.large_prices else 1))
-    if odd and (doubt := odd_unit(job.target, values.to_numpy())):
+    if odd and (doubt := odd_unit(job.target, values.to_numpy(), job.spec.currency)):
         job.note(doubt)
     # Converting a unit leaves noise in the last digits, which would only clutter the file.
     return values.round(12) + 0.0

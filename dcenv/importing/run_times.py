@@ -150,7 +150,7 @@ class RunTimes:
         self._job.note(
             f"A job asked for its {found[0]}. --limit-column names another column."
             if found
-            else "No column gives the time that jobs asked for, so none will backfill. --limit-column names one."
+            else "No column gives a time limit, so no job will backfill. --limit-column names one."
         )
         return next(iter(found), None)
 

@@ -24,8 +24,7 @@ def set_key(table: Any, key: str, value: Any) -> None:
         table[key] = value
     else:  # a new key would go below the comments that belong to the next heading
         trivia = table["name"].trivia
-        end = "\r\n" if "\r" in trivia.trail else "\n"
-        trivia.trail = f"{trivia.trail or end}{key} = {tomlkit.item(value).as_string()}{end}"
+        trivia.trail = (trivia.trail or "\n") + f"{key} = {tomlkit.item(value).as_string()}\n"
 
 
 def write_with_spec(

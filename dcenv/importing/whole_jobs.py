@@ -152,7 +152,7 @@ def _advise(job: ImportJob, spec: Spec, jobs: Jobs) -> None:
     if large := int((jobs.gpus > (pool := largest_pool(spec, work))).sum()):
         job.note(
             f"Warning: {work.name!r} has {counted(large, 'job')} of up to {jobs.gpus.max():g} GPUs, and the "
-            f"largest pool where it may run has {pool:,}. The scenario will load once training_gpus is raised."
+            f"largest pool where it may run has {pool:,}. Raise training_gpus, or it will not load."
         )
     if (overran := int((jobs.run_s > _OVERRUN * jobs.limit_s).sum())) > np.isfinite(jobs.limit_s).sum() / 4:
         job.note(

@@ -12,14 +12,17 @@ from pydantic import ValidationError
 from scipy import fft
 
 from dcenv.model.arrays import Array
+from dcenv.model.calls import Calls
 from dcenv.model.fleet import Fleet, slo_fault, unmet_slos
+from dcenv.model.jobs import Jobs
 from dcenv.model.scenario import Scenario
 from dcenv.model.schema import KINDS
 from dcenv.model.settings import Settings
 from dcenv.model.spec import InferenceService, Spec
 from dcenv.model.splits import TEST_SHARE, calibration_days_needed, training_days_needed
+from dcenv.scenario import usage
 from dcenv.scenario.loading import assembled, recorded, series_of
-from dcenv.scenario.series import Catalog, Grid, counted, kind_of, listed, odd_unit, stamp
+from dcenv.scenario.series import Catalog, Grid, counted, kind_of, listed, money_scale, odd_unit, stamp
 from dcenv.scenario.spec_file import Findings, locate, read_fields, validated
 
 
@@ -35,6 +38,11 @@ class RawScenario:
     has_tomorrow: bool = False
     title: str = ""
     """Empty if the spec has mistakes, and `spec` only stands in for it."""
+    jobs: Jobs | None = None
+    calls: Calls | None = None
+    """Those on its days."""
+    notes: tuple[str, ...] = ()
+    """How busy it is, and what its jobs and calls are like."""
 
     @property
     def slots(self) -> int:
@@ -57,6 +65,8 @@ def examine(scenario: "str | Path | Scenario", epsilon: float) -> tuple[RawScena
     raw = _raw(scenario) if isinstance(scenario, Scenario) else _read(locate(scenario), findings)
     if raw:
         _doubt(raw, epsilon, findings)
+        if raw.days and not findings.errors:
+            raw = replace(raw, notes=_usage(raw, findings))
     return raw, findings
 
 
@@ -69,14 +79,15 @@ def _read(path: Path, findings: Findings) -> RawScenario | None:
         if outline is None:
             findings.warnings.append("The traces cannot be checked until those mistakes are corrected.")
             return None
-        files = (path, path.parent / outline.traces) if outline.traces else (path,)
+        named = (outline.traces, outline.calls, *(work.jobs for work in outline.training))
+        files = (path, *(path.parent / name for name in named if name))
         raw = RawScenario(outline, files, {}, 0, 0, title=spec.name if spec else "")
         if recording := recorded(path, outline, findings):
             days = len(recording.lines) * outline.slot_minutes // 1440
             raw = replace(raw, series=recording.series, first_slot=recording.first_slot, days=days)
         loaded = assembled(path, outline, recording, findings)
         if not findings.errors:
-            raw = replace(_raw(loaded), files=files, title=loaded.title if spec else "")
+            raw = replace(_raw(loaded), title=loaded.title if spec else "")
     return raw
 
 
@@ -85,7 +96,7 @@ def _outline(fields: dict[str, Any]) -> Spec | None:
     config = dict.fromkeys(["gpus", "rate", "prefill_s", "tbt_s", "idle_kw", "peak_kw"], 1)
     slo = dict.fromkeys(["ttft_s", "tbt_s", "response_s"], 1)
     stand_ins: dict[str, dict[str, Any]] = {
-        "sites": {"pue": 1, "grid_max_kw": 0},
+        "sites": {"pue": 1, "grid_max_kw": 0, "firm_kw": 0, "training_gpus": 2**32},
         "training": {"max_delay_slots": 0, "gpu_kw": 1},
         "inference": {"output_tokens": 0, "slo": slo, "configs": [config]},
     }
@@ -95,6 +106,9 @@ def _outline(fields: dict[str, Any]) -> Spec | None:
     try:
         for key, stand_in in stand_ins.items():
             kept[key] = [stand_in | {"name": entry["name"]} for entry in fields.get(key, ())]
+        for work, entry in zip(kept["training"], fields.get("training", ()), strict=True):
+            if "jobs" in entry:
+                work["jobs"], kept["carry_over"] = entry["jobs"], True
         spec = Spec.model_validate({"name": "scenario"} | kept | {"format": 1})
     except (ValidationError, KeyError, TypeError):
         return None
@@ -105,9 +119,40 @@ def _raw(scenario: Scenario) -> RawScenario:
     series = {name: values.ravel() for name, values in series_of(scenario.spec, scenario.traces).items()}
     first_slot = int(scenario.traces.dates[0].astype(np.int64)) * Grid.of(scenario.spec).per_day
     tomorrow = scenario.traces.has_tomorrow
+    if (calls := scenario.calls) is not None:
+        first_s, last_s = (scenario.spec.start_s(scenario.date_of(index)) for index in (0, -1))
+        calls = calls[(calls.end_s > first_s) & (calls.start_s < last_s + 86400)]
     return RawScenario(
-        scenario.spec, scenario.files, series, first_slot, scenario.days, tomorrow, scenario.title
+        scenario.spec,
+        scenario.files,
+        series,
+        first_slot,
+        scenario.days,
+        tomorrow,
+        scenario.title,
+        scenario.jobs,
+        calls,
     )
+
+
+def _servable(spec: Spec) -> Fleet:
+    servable = tuple(service for service in spec.inference if not slo_fault(spec, service))
+    return Fleet(spec.model_copy(update={"inference": servable}))
+
+
+def _usage(raw: RawScenario, findings: Findings) -> tuple[str, ...]:
+    fleet, notes = _servable(raw.spec), list[str]()
+    for pool in usage.pools_of(fleet, raw.series, raw.days * fleet.slots):
+        notes += usage.how_busy(pool, fleet.slots)
+        findings.warnings += usage.overfull(fleet, pool)
+    if raw.jobs is not None:
+        notes += usage.about_jobs(fleet, raw.jobs)
+        findings.warnings += usage.odd_jobs(fleet, raw.jobs)
+    if raw.calls is not None:
+        notes += usage.about_calls(fleet, raw.calls)
+    if raw.calls is not None or raw.spec.calls is None:
+        findings.warnings += usage.odd_calls(fleet, raw.calls)
+    return tuple(notes)
 
 
 def _doubt(raw: RawScenario, epsilon: float, findings: Findings) -> None:
@@ -127,8 +172,9 @@ _REACH = 1.5
 
 
 def _odd_settings(spec: Spec) -> Iterator[str]:
+    money = money_scale(spec.currency)
     for price in {spec.carbon_price, *(site.carbon_price or 0 for site in spec.sites)}:
-        if price > 2:
+        if price > 2 * money:
             yield f"carbon_price {price:g} looks like a price per tonne. It is per kg: check the unit."
     draws = {f"training {work.name!r}": work.gpu_kw for work in spec.training} | {
         f"inference {service.name!r}": max(config.peak_kw / config.gpus for config in service.configs)
@@ -150,13 +196,15 @@ def _odd_settings(spec: Spec) -> Iterator[str]:
             if rtt_s >= 2:
                 yield f"inference {service.name!r}: rtt_s to {name!r} is {rtt_s:g} s, which looks like ms."
     for site in spec.sites:
-        if site.battery and site.battery.wear_price > 2:
+        if site.battery and site.battery.wear_price > 2 * money:
             yield f"sites {site.name!r}: wear_price {site.battery.wear_price:g} looks per MWh. It is per kWh."
-        if site.water_price > 0.2:
+        if site.water_price > 0.2 * money:
             yield f"sites {site.name!r}: water_price {site.water_price:g} looks per m³. It is per litre."
-        if site.pue * site.base_it_kw > site.grid_max_kw:
+        idle_kw = site.it_scale * site.idle_gpu_kw * (site.training_gpus + site.inference_gpus)
+        if site.pue * (site.base_it_kw + idle_kw) > site.grid_max_kw:
             yield (
-                f"sites {site.name!r}: its base load is above grid_max_kw, {site.grid_max_kw:g}. Check both."
+                f"sites {site.name!r}: its base load{', with its idle GPUs,' * bool(idle_kw)} is above "
+                f"grid_max_kw, {site.grid_max_kw:g}. Check both."
             )
 
 
@@ -188,7 +236,7 @@ def service_doubts(service: InferenceService) -> Iterator[str]:
 
 def _odd_series(spec: Spec, series: dict[str, Array]) -> Iterator[str]:
     for name, values in series.items():
-        if doubt := odd_unit(name, values):
+        if doubt := odd_unit(name, values, spec.currency):
             yield doubt
     for site in spec.sites:
         if site.water_price and f"water:{site.name}" not in series:
@@ -210,9 +258,8 @@ def _odd_series(spec: Spec, series: dict[str, Array]) -> Iterator[str]:
 
 def _excess_demand(spec: Spec, series: dict[str, Array], first_slot: int, slots: int) -> Iterator[str]:
     """Demand that no plan could serve, even with hindsight. A series that is absent counts as none."""
-    servable = tuple(service for service in spec.inference if not slo_fault(spec, service))
-    spec = spec.model_copy(update={"inference": servable})
-    fleet, grid, names = Fleet(spec), Grid.of(spec), Catalog(spec).by_kind
+    fleet = _servable(spec)
+    spec, grid, names = fleet.spec, Grid.of(spec), Catalog(fleet.spec).by_kind
 
     def total(kind: str, weights: Iterable[float]) -> Array:
         known = (
@@ -241,7 +288,8 @@ def _excess_demand(spec: Spec, series: dict[str, Array], first_slot: int, slots:
     # Training can wait, so only a whole day's work shows that it cannot fit.
     days = np.arange(slots) // grid.per_day
     work = np.bincount(days, total("training", [1.0] * len(spec.training)))
-    most = (24 + fleet.past * grid.hours) * fleet.training_gpus.sum()
+    # A whole job may also wait for a share of its own length, so a day is too short to tell.
+    most = np.inf if spec.has_jobs else (24 + fleet.past * grid.hours) * fleet.training_gpus.sum()
     yield from above("Training demand is above the fleet", work, most, "GPU-hours", grid.per_day)
     gpu_kw = total("inference", least(fleet.full_kw)) + total("training", fleet.training_kw / grid.hours)
     load_kw = gpu_kw * fleet.overhead.min() + fleet.base_kw.sum()

@@ -132,13 +132,25 @@ def listed(names: list[str], most: int = 6) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
-def odd_unit(series: str, values: Array) -> str | None:
+_TO_A_DOLLAR = {
+    10: "DKK NOK SEK CNY ZAR HKD KR RMB",
+    100: "JPY MXN ISK CZK HUF TRY UAH RUB TWD INR THB YEN ¥ 円 ₹ ₽ ₺ KČ",
+    1000: "KRW CLP WON ₩",
+}
+
+
+def money_scale(currency: str) -> int:
+    """Very roughly, how many of a currency buy what a dollar does."""
+    return next((scale for scale, names in _TO_A_DOLLAR.items() if currency.upper() in names.split()), 1)
+
+
+def odd_unit(series: str, values: Array, currency: str = "") -> str | None:
     """A doubt about a series whose typical value is far from anything real."""
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
     if not len(sizes):
         return None
     typical, kind = float(np.median(sizes)), unit_kind(series)
-    if kind == "price" and typical > 2:
+    if kind == "price" and typical > 2 * money_scale(currency):
         guess = "a price per MWh, or in cents. Prices are per kWh"
     elif kind == "carbon" and typical > 2:
         guess = "grams per kWh. Carbon is in kg/kWh"

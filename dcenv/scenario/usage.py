@@ -32,11 +32,19 @@ def pools_of(fleet: Fleet, series: dict[str, Array], slots: int) -> list[Pool]:
         rows = [np.nan_to_num(series.get(name, np.zeros(slots))[:slots]) for name in names[kind]]
         return np.reshape(rows, (len(rows), slots))
 
-    for_a_request = np.where(fleet.capacity, fleet.config_gpus / np.where(fleet.capacity, fleet.capacity, 1), np.inf)
+    for_a_request = np.where(
+        fleet.capacity, fleet.config_gpus / np.where(fleet.capacity, fleet.capacity, 1), np.inf
+    )
     serving = demand("inference") * for_a_request.min(axis=1, initial=np.inf)[:, None]
     serves = (fleet.config_allowed & (fleet.site_capacity > 0)).any(axis=2)
     return [
-        Pool("training", fleet.classes, demand("training") / fleet.slot_hours, fleet.class_allowed, fleet.training_gpus),
+        Pool(
+            "training",
+            fleet.classes,
+            demand("training") / fleet.slot_hours,
+            fleet.class_allowed,
+            fleet.training_gpus,
+        ),
         Pool("inference", fleet.services, serving, serves, fleet.inference_gpus),
     ]
 
@@ -45,7 +53,9 @@ def how_busy(pool: Pool, per_day: int) -> Iterator[str]:
     needed, gpus = pool.needed_gpus.sum(axis=0), pool.gpus.sum()
     if needed.any() and gpus:
         # Training can wait, so its busiest slot says little.
-        step, span = (per_day, "on the busiest day") if pool.kind == "training" else (1, "in the busiest slot")
+        step, span = (
+            (per_day, "on the busiest day") if pool.kind == "training" else (1, "in the busiest slot")
+        )
         most = needed.reshape(-1, step).mean(axis=1).max()
         yield (
             f"{pool.kind.capitalize()} keeps {needed.mean() / gpus:.0%} of its {gpus:,.0f} GPUs busy on "
@@ -78,8 +88,8 @@ def about_jobs(fleet: Fleet, jobs: Jobs) -> Iterator[str]:
             int(np.isfinite([fleet.restart_s[work], fleet.move_s[work]]).sum())
         ]
         yield (
-            f"{fleet.classes[work]} has {counted(len(own), 'whole job')} of {_range(own.gpus)} GPUs, which {can}. "
-            f"Half run for up to {_duration(np.median(own.run_s))}, and the longest for "
+            f"{fleet.classes[work]} has {counted(len(own), 'whole job')} of {_range(own.gpus)} GPUs, which "
+            f"{can}. Half run for up to {_duration(np.median(own.run_s))}, and the longest for "
             f"{_duration(own.run_s.max())}. {later:.0%} of the GPU-hours come after a job's first hour, and "
             f"{np.isfinite(own.limit_s).mean():.0%} of the jobs have a limit_s."
         )
@@ -93,11 +103,11 @@ def odd_jobs(fleet: Fleet, jobs: Jobs) -> Iterator[str]:
         most = np.minimum(powered, fleet.training_gpus)[fleet.class_allowed[:, work]].max()
         if large := int((own.gpus > most).sum()):
             yield (
-                f"{place}: no site's grid_max_kw can power a job of over {max(most, 0):,.0f} GPUs, and it has "
-                f"{counted(large, 'such job')}. One that cannot start holds up those behind it."
+                f"{place}: no site's grid_max_kw can power a job of over {max(most, 0):,.0f} GPUs, and it "
+                f"has {counted(large, 'such job')}. One that cannot start holds up those behind it."
             )
         if (overran := int((own.run_s > _OVERRUN * own.limit_s).sum())) > np.isfinite(own.limit_s).sum() / 4:
-            yield f"{place}: {counted(overran, 'job')} ran far past limit_s. It is in seconds: check the unit."
+            yield f"{place}: {counted(overran, 'job')} ran far past limit_s, which is in seconds. Check it."
         if (usual_s := np.median(own.run_s)) > _LONG_DAYS * 86400:
             yield f"{place}: run_s is typically {usual_s:,.0f}, which looks like ms. It is in seconds."
 
@@ -127,18 +137,22 @@ def odd_calls(fleet: Fleet, calls: Calls | None) -> Iterator[str]:
         drawn = spec.generator and any(site.call_hours for site in spec.generator.sites.values())
         if drawn or np.isfinite(fleet.firm_kw).any():
             yield (
-                f'{"call_hours" if drawn else "firm_kw"} does nothing, as the scenario names no calls. Add '
+                f"{'call_hours' if drawn else 'firm_kw'} does nothing, as the scenario names no calls. Add "
                 'calls = "calls.csv" at its top.'
             )
         return
     for site in np.unique(calls.site):
-        place, firm_kw, least_kw = f"sites {fleet.sites[site]!r}", fleet.firm_kw[site], resting_kw(fleet)[site]
+        place, firm_kw, least_kw = (
+            f"sites {fleet.sites[site]!r}",
+            fleet.firm_kw[site],
+            resting_kw(fleet)[site],
+        )
         if firm_kw >= fleet.grid_max_kw[site]:
             yield f"{place}: firm_kw {firm_kw:g} is not below grid_max_kw, so its calls change nothing."
         elif firm_kw < least_kw:
             yield (
-                f"{place}: firm_kw {firm_kw:g} is below the {least_kw:,.0f} kW that it draws with no work, so a "
-                "call fails unless its battery or its plant makes up the rest. It is in kW."
+                f"{place}: firm_kw {firm_kw:g} is below the {least_kw:,.0f} kW that it draws with no work, "
+                "so a call fails unless its battery or its plant makes up the rest. It is in kW."
             )
 
 
@@ -147,5 +161,7 @@ def _range(values: Array) -> str:
 
 
 def _duration(seconds: float) -> str:
-    size, unit = next(one for one in ((86400, "days"), (3600, "hours"), (60, "minutes"), (0, "s")) if seconds >= 2 * one[0])
+    size, unit = next(
+        one for one in ((86400, "days"), (3600, "hours"), (60, "minutes"), (0, "s")) if seconds >= 2 * one[0]
+    )
     return f"{seconds / (size or 1):,.3g} {unit}"

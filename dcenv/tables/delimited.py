@@ -127,6 +127,7 @@ _SWF = {
     "Run Time (s)": 3,
     "Allocated Processors": 4,
     "Requested Processors": 7,
+    "Requested Time (s)": 8,
     "User": 11,
     "Group": 12,
     "Queue": 14,
