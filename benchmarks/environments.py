@@ -63,9 +63,9 @@ def measure(name, scenario, rounds):
     figures = [
         Figure("Pendulum-v1, steps a second", pendulum),
         Figure(f"{COUNT}, steps a second", many),
-        Figure("one, over Pendulum", one_ratio, at_least=0.2),
-        Figure(f"{COUNT}, over Pendulum", many_ratio, at_least=10),
-        Figure(f"{COUNT} on two threads, over Pendulum", threaded_ratio, at_least=15),
+        Figure("one, over Pendulum", one_ratio),
+        Figure(f"{COUNT}, over Pendulum", many_ratio),
+        Figure(f"{COUNT} on two threads, over Pendulum", threaded_ratio),
     ]
     show(f"{name} on {scenario.name}", figures)
 

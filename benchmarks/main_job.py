@@ -1,45 +1,55 @@
-"""The command of `make run`, just after an install, against that of an earlier release. It needs git.
+"""Commands just after an install, from the working tree and from an earlier release.
 
-Both use the libraries that are installed here, and both compile their kernels, as a first run does.
+Each compiles its kernels, as a first run does. `make run` has two jobs and is timed by the clock. The small
+comparisons are timed by the CPU, and by the clock too.
 """
 
-import os
 import re
 import shlex
-import subprocess
-import sys
-import tempfile
 from functools import partial
-from pathlib import Path
 
 import pandas as pd
-from common import Figure, options, show, timed
+from common import RELEASE, Figure, Install, cpu_seconds, installed, options, show, timed
 
-RELEASE = "c58c387"
+SMALL = {
+    "small": "compare tiny --policy ulro-adaptive,ulro-box,oracle --test-days 30",
+    "oracle": "compare tiny --policy oracle --test-days 30",
+}
+ROWS = [*SMALL, "make-run"]
 UNCHANGED = ["ulro-box", "ulro-ellipsoid", "aro-box", "forecast", "oracle"]
+"""The paper's policies, which keep their numbers up to ties."""
 
 
-def run(commit: str, quick: bool) -> tuple[pd.Series, float]:
-    """Each policy's mean total cost, and the seconds."""
-    call = partial(subprocess.run, check=True, stdout=subprocess.DEVNULL)
-    with tempfile.TemporaryDirectory() as folder:
-        source, installed = Path(folder, "source"), Path(folder, "installed")
-        call(["git", "clone", "--quiet", "--no-checkout", Path(__file__).parents[1], source])
-        call(["git", "checkout", "--quiet", commit], cwd=source)
-        call([sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", installed, source])
-        [line] = re.findall(r"\)/dcenv (.*)", (source / "Makefile").read_text("utf-8").replace("\\\n", ""))
-        command = [sys.executable, "-m", "dcenv", *shlex.split(line), *["--test-days", "4"] * quick]
-        _, seconds = timed(lambda: call(command, cwd=folder, env=os.environ | {"PYTHONPATH": str(installed)}))
-        return pd.read_csv(Path(folder, "results", "summary.csv"), index_col="policy")["total_cost"], seconds
+def run(copy: Install, row: str, quick: bool) -> tuple[pd.Series, dict[str, float]]:
+    """Each policy's mean total cost, and the seconds by each clock."""
+    [recipe] = re.findall(r"\)/dcenv (.*)", (copy.source / "Makefile").read_text("utf-8").replace("\\\n", ""))
+    command = [*shlex.split(SMALL.get(row, recipe)), "--out", row, *["--test-days", "4"] * quick]
+    call = partial(copy.python, "-m", "dcenv", *command, kernels="kernels" if quick else f"{row}-kernels")
+    (_, clock_s), cpu_s = timed(partial(timed, call), cpu_seconds)
+    costs = pd.read_csv(copy.folder / row / "summary.csv", index_col="policy")["total_cost"]
+    return costs, {"CPU": cpu_s, "clock": clock_s}
+
+
+def measure(then: Install, now: Install, row: str, quick: bool) -> list[Figure]:
+    (old, old_s), (new, new_s) = run(then, row, quick), run(now, row, quick)
+    kept = old.index.intersection(UNCHANGED)
+    pd.testing.assert_series_equal(old[kept], new[kept], rtol=0.005)
+    figures = [
+        Figure(f"{policy}, % dearer than then", 100 * (new[policy] / old[policy] - 1), at_most=1)
+        for policy in old.index.difference(kept)
+    ]
+    for clock in old_s:
+        judged = clock == ("CPU" if row in SMALL else "clock")
+        figures += [
+            Figure(f"{clock} seconds at {RELEASE}", old_s[clock]),
+            Figure(f"{clock} seconds now", new_s[clock]),
+            Figure("  now over then", new_s[clock] / old_s[clock], at_most=0.5 if judged else None),
+        ]
+    return figures
 
 
 if __name__ == "__main__":
-    shorter = options(__doc__).quick
-    (old, old_seconds), (new, new_seconds) = run(RELEASE, shorter), run("HEAD", shorter)
-    pd.testing.assert_series_equal(old[UNCHANGED], new[UNCHANGED], rtol=0.005)
-    figures = [
-        Figure(f"at {RELEASE}, seconds", old_seconds),
-        Figure("at the last commit, seconds", new_seconds),
-        Figure("now over then", new_seconds / old_seconds, at_most=0.5),
-    ]
-    show("make run", figures)
+    given = options(__doc__, None, row={"nargs": "+", "choices": ROWS, "default": ROWS})
+    with installed(RELEASE) as release, installed() as tree:
+        for name in given.row:
+            show(SMALL.get(name, "make run"), measure(release, tree, name, given.quick))

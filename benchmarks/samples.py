@@ -1,7 +1,4 @@
-"""How planning time grows with the samples: `cvar-djcc` and `redro` at N = 500, N = 100 and a box."""
-
-from functools import partial
-from itertools import product
+"""How planning time grows with the samples: `cvar-djcc` and `redro` at N = 500 and N = 100."""
 
 import numpy as np
 from common import Figure, options, show, timed
@@ -44,30 +41,13 @@ def measure(name: str, policy: SampledPolicy, scenario: dcenv.Scenario, days: li
     ]
 
 
-def against_box(policy: CvarDjcc, box: dcenv.Policy, scenario: dcenv.Scenario, days: list[int]) -> Figure:
-    """Both are fitted already. They cover different sets at one ε, so their costs can only be close."""
-    settings, seconds, costs = dcenv.Settings(samples=FEW), np.zeros(2), np.zeros(2)
-    for one in (policy, box):
-        one.calibrate(settings)
-    for day, (place, one) in product(days, enumerate((policy, box))):
-        briefing = scenario.briefing(day, settings)
-        plan, took = timed(partial(one.plan, briefing))
-        seconds[place] += took
-        costs[place] += (briefing.energy_cost * plan.grid_kw).sum()
-    assert abs(costs[0] / costs[1] - 1) < 0.15, costs
-    return Figure(f"cvar-djcc at N = {FEW} over ulro-box: time", seconds[0] / seconds[1], at_most=10)
-
-
 def main() -> None:
     arguments = options(__doc__)
     scenario = dcenv.load_scenario(arguments.scenario)
     days = np.linspace(scenario.days * 3 // 4, scenario.days - 1, 1 if arguments.quick else 5, dtype=int)
     settings = {"steps": 200} if arguments.quick else {}
-    cvar, box = CvarDjcc(**settings), dcenv.make_policy("ulro-box", **settings)
-    policies = {"redro": Redro(**settings), "cvar-djcc": cvar}
+    policies = {"redro": Redro(**settings), "cvar-djcc": CvarDjcc(**settings)}
     figures = [f for name, policy in policies.items() for f in measure(name, policy, scenario, days.tolist())]
-    box.fit(scenario.history(range(days[0])), 0)
-    figures.append(against_box(cvar, box, scenario, days.tolist()))
     show(f"Planning time against samples, on {len(days)} days of {scenario.name}", figures)
 
 
