@@ -31,7 +31,7 @@ class SitesEnv(ParallelEnv):
         arguments = with_config(scenario, arguments)
         credit = arguments.pop("credit", "shared")
         self.env = env = IntradayEnvV1(**arguments)
-        self._team = team = Team(env.scenario.fleet, credit)
+        self._team = team = Team(env.scenario.fleet, env._source.calls, credit)
         env._batch.by_site = team.local
         self.possible_agents, self.agents = list(team.sites), list[str]()
         self.observation_names, self.action_names = team.observation_names, team.action_names
@@ -64,7 +64,8 @@ class SitesEnv(ParallelEnv):
         local = np.array([checked_action(actions[site], team.action_names) for site in sites])
         observation, reward, terminated, truncated, info = env.step(team.action(local))
         rewards = team.rewards(env.last_step, np.array([reward]), env._source.reward)[0].tolist()
-        own = map(entries, team.amounts(env.last_step)[0].tolist()) if team.local else [{}] * len(sites)
+        rows = team.amounts(env.last_step)[0].tolist() if team.local else []
+        own = [entries(row, env._source.calls) for row in rows] or [{}] * len(sites)
         self.agents = [] if terminated or truncated else self.agents
         return (
             self._by_site(team.observations(observation)),

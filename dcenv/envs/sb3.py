@@ -111,7 +111,7 @@ class FastVecEnv(VecEnv):
                 raise InputError(
                     "A team needs dcenv/Intraday-v1, with the analytic engine and no render_mode."
                 )
-            self._team = Team(self.env.scenario.fleet, credit)
+            self._team = Team(self.env.scenario.fleet, self.env._source.calls, credit)
             spaces = self._team.spaces(self.env._source)
             for env in self._envs:
                 env._batch.by_site = self._team.local
@@ -195,7 +195,7 @@ class FastVecEnv(VecEnv):
         if team and team.local:  # as in `parallel_env`
             amounts = np.concatenate(team.amounts(self.env.last_step)).tolist()
             for info, own in zip(infos, amounts, strict=True):
-                info |= entries(own)
+                info |= entries(own, self.env._source.calls)
         for info, cut in zip(infos, np.repeat(truncated & ~terminated, width).tolist(), strict=True):
             info["TimeLimit.truncated"] = cut
         return self._seen(observations), rewards, over, infos

@@ -10,7 +10,7 @@ import numpy as np
 from dcenv.envs.agents.nearest import NearestActions
 from dcenv.envs.making import needing
 from dcenv.envs.v1.intraday import IntradayEnvV1
-from dcenv.envs.v1.rewards import COSTS, MEASURES, TERMS
+from dcenv.envs.v1.rewards import MEASURES, TERMS
 from dcenv.evaluation.registry import NamedPolicy, Policies, PolicySettings, enter
 from dcenv.evaluation.tasks import PolicyFailure, RunSetup, calibrate, fit, try_day
 from dcenv.model.arrays import Array
@@ -104,6 +104,11 @@ def demonstrate(
     named, *others = enter(policy, settings)
     if others:
         raise InputError(f"demonstrate takes one policy, and {1 + len(others)} were given.")
+    if named.traits.fluid_jobs and pool.fleet.spec.has_jobs:
+        raise InputError(
+            f"{named.label} takes whole jobs for a fluid, so it cannot run them in this environment. "
+            "Show another policy, or make the environment with scenario.as_fluid()."
+        )
     length = bare.episode_days
     runs = [
         np.array(part[at : at + length])
@@ -163,7 +168,7 @@ def _follow(
         "truncations": np.array(truncations),
         "infos": {
             "terms": {name: np.array([info["terms"][name] for info in infos]) for name in TERMS},
-            "costs": {name: np.array([info["costs"][name] for info in infos]) for name in COSTS},
+            "costs": {name: np.array([info["costs"][name] for info in infos]) for name in infos[0]["costs"]},
             **{name: np.array([info[name] for info in infos]) for name in MEASURES},
         },
     }

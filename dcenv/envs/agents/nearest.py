@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dcenv.envs.common.single import ONLY
+from dcenv.envs.v1.batch import days_left
 from dcenv.envs.v1.dispatch import commit, dispatch
 from dcenv.envs.v1.intraday import IntradayEnvV1
 from dcenv.model.arrays import Array
@@ -72,7 +73,7 @@ class NearestActions:
         return action, env._conclude(step, decided or batch.decision)
 
     def _closing(self, day: int) -> bool:
-        return day == self._batch.episodes.days - 1 or not self._batch.episodes.joined
+        return days_left(self._batch.episodes, day) == 0
 
     def _commitment(self, first: int, day: int, wanted_kw: Array) -> Array:
         batch, tables, row, found_kw = self._batch, self._tables, first + day, np.zeros(wanted_kw.shape)
@@ -80,10 +81,11 @@ class NearestActions:
         when = day == 0 or not batch.episodes.joined, self._closing(day)
         arrivals, unit = tables.arrivals_ahead[row], ahead.sites["usual_kw"].mean()
         peak_kw = batch.foreseen.sites["peak_kw"].copy()  # as just observed
+        work = arrivals, batch.held.so_far(0)
 
         def distance(action: Array) -> float:
             batch.foreseen.sites["peak_kw"] = peak_kw
-            commit(self._rules, ahead, *when, action, arrivals, batch.foreseen, batch.decision, found_kw)
+            commit(self._rules, ahead, *when, action, *work, batch.foreseen, batch.decision, found_kw)
             return float(np.square(found_kw - wanted_kw).sum()) / unit**2 / len(found_kw)
 
         return _search(distance, self._zero)
@@ -101,13 +103,22 @@ class NearestActions:
         instance_kw, unit = fleet.pool_kw(1, fleet.site_capacity), outlook.sites["usual_kw"].mean()
         rate_kw = fleet.site_capacity * self._rules.services["kw_per_rate"][:, None]
 
+        jobs = batch.held.so_far(0)
+        capped, pool_kw = fleet.least_power_cap < 1, np.outer(fleet.training_gpus, fleet.training_kw)
+
         def power_kw(decision: Decision, training: Array) -> Array:
             """What a decision is judged by. Each service's capacity comes last."""
             serving = (decision.instances * instance_kw).sum(axis=(1, 2))
             battery = decision.charge_kw - decision.discharge_kw
             by_site = battery + fleet.overhead * (serving + training.sum(axis=1))
             capacity = (decision.instances * rate_kw).sum(axis=(0, 2))
-            return np.concatenate([2 * by_site, battery, 2 * serving, training.ravel(), 3 * capacity])
+            quotas, caps = (
+                (decision.gpus * fleet.training_kw)[:, fleet.whole],
+                (decision.power_cap * pool_kw)[:, capped],
+            )
+            return np.concatenate(
+                [2 * by_site, battery, 2 * serving, training, quotas, caps, 3 * capacity], axis=None
+            )
 
         # Work that earlier actions left behind is made up for, before it falls due all at once.
         training_kw, allowed = np.vecdot(wanted.release, work_kw), fleet.class_allowed
@@ -115,7 +126,7 @@ class NearestActions:
         wanted_kw, closing = power_kw(wanted, training_kw + made_up), self._closing(day)
 
         def distance(action: Array) -> float:
-            dispatch(self._rules, outlook, slot, closing, action, arrivals, self._state, found)
+            dispatch(self._rules, outlook, slot, closing, action, arrivals, jobs, self._state, found)
             miss = (power_kw(found, np.vecdot(found.release, work_kw)) - wanted_kw) / unit
             return float(miss @ miss - _SHORTAGE * miss[len(miss) - len(fleet.services) :].clip(max=0).sum())
 

@@ -103,7 +103,7 @@ class AgentPolicy(Policy):
 
     def _scaling_for(self, briefing: Briefing) -> Scaling:
         own, fleet = self._own_scaling, briefing.fleet
-        refuse_beyond_v0(fleet.spec, briefing)
+        refuse_beyond_v0(fleet.spec, briefing, briefing.calls)
         series = len(fleet.sites) + len(fleet.classes) + len(fleet.services)
         if own is not None and own.scenario == fleet.spec.name and len(own.series) == series:
             return own
@@ -204,7 +204,7 @@ class _IntradayAgent(AgentPolicy, IntradayPolicy):
 
 class _DayAheadAgentV1(AgentPolicy):
     def plan(self, briefing: Briefing) -> Plan:
-        self._check_day(briefing, day_names(briefing.fleet))
+        self._check_day(briefing, day_names(briefing.fleet, briefing.calls is not None))
         decoder = DayDecoderV1(briefing)
         with (memory := self._turn_to(briefing, decoder.observe())).watched():
             action = memory.act(decoder.observe())
@@ -213,7 +213,7 @@ class _DayAheadAgentV1(AgentPolicy):
 
 class _IntradayAgentV1(AgentPolicy, IntradayPolicy):
     def _names(self, briefing: Briefing) -> list[str]:
-        return slot_names(briefing.fleet)
+        return slot_names(briefing.fleet, briefing.calls is not None)
 
     def _ones_view(self, observation: Array) -> Array:
         return observation
@@ -268,7 +268,7 @@ class _Team(_IntradayAgentV1):
             raise SetupError(
                 f"The team has agents for {', '.join(members)}, and the sites are {', '.join(sites)}."
             )
-        self._team = Team(briefing.fleet)
+        self._team = Team(briefing.fleet, briefing.calls is not None)
         return list(self._team.observation_names)
 
     def _ones_view(self, observation: Array) -> Array:

@@ -16,6 +16,7 @@ from dcenv.model.arrays import Array
 from dcenv.model.contract import Briefing, History, Outcome, Plan
 from dcenv.model.errors import InputError
 from dcenv.model.scenario import Scenario
+from dcenv.sim.jobs.day import as_observed
 from dcenv.sim.run import Run
 
 RENDERING = {"render_modes": ["rgb_array"], "render_fps": 4}
@@ -128,7 +129,7 @@ class PlanningEnv(DataCenterEnv):
         """The last day that has ended."""
         if self._outcome is None:
             raise ResetNeeded("There is no outcome until a day has ended.")
-        return copy.deepcopy(self._outcome)  # a next day starts from it
+        return copy.deepcopy(as_observed(self._pool.fleet, self._outcome))  # a next day starts from it
 
     def _so_far(self) -> tuple[Outcome | None, int]:
         return self._outcome, self._pool.fleet.slots * (self._outcome is not None)

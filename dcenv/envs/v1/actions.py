@@ -1,6 +1,8 @@
 """The entries of an action, flat or in named groups."""
 
 from collections.abc import Mapping
+from itertools import compress, product
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -11,22 +13,45 @@ from dcenv.model.arrays import Array
 from dcenv.model.errors import InputError, suggest
 from dcenv.model.fleet import Fleet
 
-# In the order of a flat action. Each group has an entry for every service, class or site.
-BY_SERVICE = ("headroom_inference", "compact")
-BY_CLASS = ("headroom_training", "release", "thrift")
-BY_SITE = ("headroom_power", "peak", "battery", "route_inference", "route_training", "commit")
+_BY_SITE = ("headroom_power", "peak", "battery", "route_inference", "route_training", "commit")
 _FORMS = ("flat", "dict")
+
+
+def classes_where(fleet: Fleet, chosen: Array) -> tuple[str, ...]:
+    return tuple(compress(fleet.classes, chosen.tolist()))
+
+
+def _groups(fleet: Fleet) -> dict[str, tuple[tuple[str, ...], ...]]:
+    """In the order of a flat action, each group that has entries, with the names along its axes."""
+    groups = {
+        **dict.fromkeys(("headroom_inference", "compact"), (fleet.services,)),
+        **dict.fromkeys(("headroom_training", "release"), (classes_where(fleet, ~fleet.whole),)),
+        "thrift": (fleet.classes,),
+        **dict.fromkeys(_BY_SITE, (fleet.sites,)),
+        "quota": (classes_where(fleet, fleet.whole), fleet.sites),
+        "power_cap": (classes_where(fleet, fleet.least_power_cap < 1), fleet.sites),
+    }
+    return {group: axes for group, axes in groups.items() if all(axes)}
+
+
+def entry_keys(fleet: Fleet) -> list[tuple[str, ...]]:
+    """For each entry of a slot's action, its group and whose it is."""
+    return [(group, *members) for group, axes in _groups(fleet).items() for members in product(*axes)]
+
+
+def site_kinds(fleet: Fleet) -> list[str]:
+    """The entries that each site has one of, without its name. They end an action."""
+    by_class = [(group, axes[0]) for group, axes in _groups(fleet).items() if len(axes) > 1]
+    return [*_BY_SITE, *(f"{group}:{work}" for group, classes in by_class for work in classes)]
 
 
 class ActionLayout:
     """A slot's action, or with `whole_day` one for each slot in turn."""
 
     def __init__(self, fleet: Fleet, whole_day: bool = False) -> None:
-        kinds = ((BY_SERVICE, fleet.services), (BY_CLASS, fleet.classes), (BY_SITE, fleet.sites))
-        groups = {group: members for groups, members in kinds for group in groups if members}
-        names = [f"{group}:{member}" for group, members in groups.items() for member in members]
-        leading = (fleet.slots,) if whole_day else ()
-        self._shapes = {group: (*leading, len(members)) for group, members in groups.items()}
+        names = [":".join(key) for key in entry_keys(fleet)]
+        self._slots = (fleet.slots,) if whole_day else ()
+        self._shapes = {group: (*self._slots, *map(len, axes)) for group, axes in _groups(fleet).items()}
         self.names = for_each_slot(fleet, names) if whole_day else tuple(names)
 
     def space(self, form: str, observations: Box) -> Actions | Dict:
@@ -44,7 +69,8 @@ class ActionLayout:
                 if group not in self._shapes:
                     raise InputError(f"The action has no group {group!r}. {suggest(group, self._shapes)}")
             parts = [self._group(action, group, (*leading, *shape)) for group, shape in self._shapes.items()]
-            action = np.concatenate(parts, axis=-1).reshape(*leading, -1)
+            rows = [part.reshape(*leading, *self._slots, -1) for part in parts]
+            action = np.concatenate(rows, axis=-1).reshape(*leading, -1)
         return checked_action(action, self.names, count)
 
     @staticmethod
@@ -56,7 +82,7 @@ class ActionLayout:
 
     def grouped(self, actions: Array) -> dict[str, Array]:
         """Flat actions, by step, in the other form."""
-        shapes = list(self._shapes.values())
-        by_slot = actions.reshape(len(actions), *shapes[0][:-1], -1)
-        parts = np.split(by_slot, np.cumsum([shape[-1] for shape in shapes])[:-1], axis=-1)
-        return dict(zip(self._shapes, parts, strict=True))
+        sizes = [prod(shape[len(self._slots) :]) for shape in self._shapes.values()]
+        parts = np.split(actions.reshape(len(actions), *self._slots, -1), np.cumsum(sizes)[:-1], axis=-1)
+        shaped = zip(self._shapes.items(), parts, strict=True)
+        return {group: part.reshape(len(actions), *shape) for (group, shape), part in shaped}

@@ -15,22 +15,27 @@ from dcenv.envs.common.vector import Threads, check_count
 from dcenv.envs.v1.actions import ActionLayout
 from dcenv.envs.v1.dispatch import commit, dispatch
 from dcenv.envs.v1.episodes import Episode, EpisodeSource
+from dcenv.envs.v1.job_tables import JobTables, pass_time, submitted
 from dcenv.envs.v1.observing import FAR, observe_month, observe_slot, slot_names
 from dcenv.envs.v1.outlook import DayView, Outlook, commitment_features
-from dcenv.envs.v1.rewards import AMOUNTS, TOTALLED
+from dcenv.envs.v1.rewards import AMOUNTS, TOTALLED, shown
 from dcenv.envs.v1.rules import Rules, rules_for
 from dcenv.model.arrays import Array
+from dcenv.model.bill import open_end_prices
 from dcenv.model.errors import InputError
 from dcenv.model.metrics import BILL, day_metrics
 from dcenv.model.state import FleetState
 from dcenv.sim.compiled import each, kernel, outlined_kernel, row_of
 from dcenv.sim.conditions import apply_shocks
+from dcenv.sim.jobs.day import jobs_of_the_day
+from dcenv.sim.jobs.state import Scheduler, new_scheduler
 from dcenv.sim.settlement.slot import settle_slot
 from dcenv.sim.settlement.state import (
     Decision,
     Hardware,
     State,
     blank_decision,
+    carried,
     hardware_of,
     new_states,
     pass_midnight,
@@ -66,6 +71,9 @@ class _TablesV1(NamedTuple):
 class _DayCacheV1(DayCache):
     def __init__(self, pool: DayPool) -> None:
         self._rules = rules_for(pool.fleet)
+        self.jobs: dict[int, Array] = {}
+        """By row, the whole jobs that are submitted on its day."""
+        self._end_prices: dict[range, Array] = {}
         super().__init__(pool)
         (conditions, training, inference, *outlook), (*ahead, arrivals, month) = self.by_shock, self.by_day
         self.tables = _TablesV1(
@@ -76,14 +84,25 @@ class _DayCacheV1(DayCache):
         view = DayView(self._pool.recent_briefing(day), self._rules)
         ahead, date = view.ahead(), self._pool.fleet.calendar_day(self._pool.scenario.date_of(day))
         month = np.array((date.day, calendar.monthrange(date.year, date.month)[1]), _MONTH)
-        return *ahead._replace(features=commitment_features(ahead)[None]), view.arrivals, month
+        features = commitment_features(ahead, self._pool.scenario.calls is not None)
+        return *ahead._replace(features=features[None]), view.arrivals, month
 
     def _under_shock(self, day: int, shock: int) -> Sequence[Array]:
         pool, real = self._pool, self._pool.scenario.day(day)
         start = FleetState.first(pool.fleet, real.date, None)
         shocked = apply_shocks(pool.fleet, real, pool.shocks[shock], start)
-        outlook = DayView(pool.recent_briefing(day, lead=False), self._rules).as_it_goes(stacked(shocked.day))
-        return shocked.conditions, shocked.day.training, shocked.inference, *outlook
+        view = DayView(pool.recent_briefing(day, lead=False), self._rules)
+        outlook = view.as_it_goes(stacked(shocked.day), real.calls)
+        if shocked.day.jobs is not None:
+            self.jobs[day * len(pool.shocks) + shock] = jobs_of_the_day(pool.fleet, shocked.day, None).table()
+        return shocked.conditions, shocked.training[:, pool.fleet.past :], shocked.inference, *outlook
+
+    def end_prices(self, days: range) -> Array:
+        """For a run with an open end: a waiting GPU-hour's by class, and then a missing kWh's by site."""
+        if days not in self._end_prices:
+            prices = open_end_prices(self._pool.fleet, self._pool.scenario.history(days))
+            self._end_prices[days] = np.concatenate(prices)
+        return self._end_prices[days]
 
 
 class _Episodes(NamedTuple):
@@ -96,6 +115,7 @@ class _Episodes(NamedTuple):
     lead_slots: int
     shocks: int
     joined: bool
+    ends_open: bool
 
 
 @kernel
@@ -111,8 +131,8 @@ def _month_days(months: Array, episodes: _Episodes, now: Any, day: int) -> int:
 
 
 @kernel
-def _days_left(episodes: _Episodes, day: int) -> int:
-    return episodes.days - 1 - day if episodes.joined else 0
+def days_left(episodes: _Episodes, day: int) -> int:
+    return FAR if episodes.ends_open else episodes.days - 1 - day if episodes.joined else 0
 
 
 @kernel
@@ -127,9 +147,10 @@ def _foresee_peaks(months: Array, episodes: _Episodes, now: Any, state: State, f
 def _tally(state: State, sign: float, amounts: Array) -> None:
     """Add the day's totals to a step's amounts."""
     totals, sites, classes = state.totals[0], len(state.sites), len(state.abandoned)
-    training = inference = stored_kwh = 0.0
+    training = inference = stored_kwh = failing = 0.0
     for site in each(state.sites):
         stored_kwh += state.sites[site].stored_kwh
+        failing += state.sites[site].call_failed
     for work in each(state.abandoned):
         training += state.abandoned[work]
         for site in each(state.sites):
@@ -145,12 +166,18 @@ def _tally(state: State, sign: float, amounts: Array) -> None:
     amounts[_AT.power] += sign * (totals.violated_site_slots / sites)
     amounts[_AT.training] += sign * (training / max(1, sites * classes))
     amounts[_AT.inference] += sign * (inference / max(1, len(state.services)))
+    amounts[_AT.call] += sign * (totals.calls_failed + failing)  # as it fails, and not only as it ends
 
 
 @kernel
 def _closing_at(hardware: Any, closing_slot: int) -> Hardware:
     """Numba has no `_replace`."""
     return Hardware(*(hardware[:_CLOSING_AT] + (closing_slot,) + hardware[_AFTER_CLOSING:]))  # noqa: RUF005
+
+
+@kernel
+def _with_jobs(s: Any, jobs: Array) -> Scheduler:
+    return Scheduler(jobs, s.classes, s.sites, s.pools, s.notes, s.live, s.events, s.ranked, s.counts)
 
 
 @outlined_kernel
@@ -161,6 +188,9 @@ def _advance(
     hardware: Hardware,
     rules: Rules,
     tables: _TablesV1,
+    scheduler: Scheduler | None,
+    calls: bool | None,
+    held: JobTables,
     episodes: _Episodes,
     states: State,
     foreseen: State,
@@ -173,7 +203,8 @@ def _advance(
 ) -> None:
     """Commit a day or settle a slot, in each `moving` episode of the scenario from `first` to `stop`.
 
-    If the slot is `decided`, `decision` is taken as it is, in place of the action.
+    If the slot is `decided`, `decision` is taken as it is, in place of the action. `scheduler` is working
+    space for any episode's jobs. It and `calls` are as `settle_slot` takes them.
     """
     ring = episodes.committed_kw.shape[1]
     for index in range(np.uint64(first), np.uint64(stop)):
@@ -181,21 +212,22 @@ def _advance(
         if now.scenario != scenario or not moving[index]:
             continue
         state, action, slot = state_at(states, index), actions[index], now.slot
+        jobs = submitted(held, index)
         if _committing(episodes, now, rules.slots):
             day = now.first + now.commits
             ahead = row_of(tables.ahead, day)
             _foresee_peaks(tables.months, episodes, now, state, foreseen)
-            opening, closing = now.commits == 0 or not episodes.joined, _days_left(episodes, now.commits) == 0
+            opening, closing = now.commits == 0 or not episodes.joined, days_left(episodes, now.commits) == 0
             committed_kw, arrivals = (
                 episodes.committed_kw[index, now.commits % ring],
                 tables.arrivals_ahead[day],
             )
-            commit(rules, ahead, opening, closing, action, arrivals, foreseen, decision, committed_kw)
+            commit(rules, ahead, opening, closing, action, arrivals, jobs, foreseen, decision, committed_kw)
             now.commits += 1
             continue
 
         row, arrivals = (now.first + now.day) * episodes.shocks + now.shock, episodes.arrivals[index]
-        closing = _days_left(episodes, now.day) == 0
+        closing = days_left(episodes, now.day) == 0
         charged_days = _month_days(tables.months, episodes, now, now.day) + 1
         for site in each(conditions):
             decision.committed_kw[site] = episodes.committed_kw[index, now.day % ring, slot, site]
@@ -203,12 +235,20 @@ def _advance(
             conditions[site].peak_price *= charged_days  # the table has that of a run's first day
             amounts[index, _AT.peak_rent] += conditions[site].peak_rent * state.sites[site].peak_kw
         if not decided:
-            dispatch(rules, row_of(tables.outlook, row), slot, closing, action, arrivals, state, decision)
+            dispatch(
+                rules, row_of(tables.outlook, row), slot, closing, action, arrivals, jobs, state, decision
+            )
         for work in each(arrivals):
             arrivals[work, rules.past + slot] = tables.training[row, work, slot]
         _tally(state, -1.0, amounts[index])
         today = _closing_at(hardware, rules.slots - 1 if closing else -1)
-        settle_slot(today, slot, conditions, arrivals, tables.inference[row, slot], decision, state)
+        rates = tables.inference[row, slot]
+        if scheduler is None:
+            settle_slot(today, slot, conditions, arrivals, rates, decision, state, None, calls)
+        else:
+            own = _with_jobs(scheduler, held.jobs[index, : held.marks[index].loaded])
+            settle_slot(today, slot, conditions, arrivals, rates, decision, state, own, calls)
+            pass_time(held, index, round(3600 * rules.slot_hours))
         _tally(state, 1.0, amounts[index])
         for site in each(conditions):
             amounts[index, _AT.training_kwh] += state.sites[site].training_kw * rules.slot_hours
@@ -224,6 +264,7 @@ def _observe(
     outlooks: Outlook,
     ahead: Outlook,
     months: Array,
+    held: JobTables,
     episodes: _Episodes,
     states: State,
     foreseen: State,
@@ -236,21 +277,24 @@ def _observe(
         if now.scenario != scenario:
             continue
         state, rest = state_at(states, index), out[index, fixed:]
+        jobs, time_s = submitted(held, index), held.marks[index].time_s
         if _committing(episodes, now, rules.slots):
             day, month_days = now.first + now.commits, _month_days(months, episodes, now, now.commits)
-            features, days_left = ahead.features[day, 0], _days_left(episodes, now.commits)
+            features, left = ahead.features[day, 0], days_left(episodes, now.commits)
             _foresee_peaks(months, episodes, now, state, foreseen)
-            observe_month(rules, ahead.sites[day, 0], month_days, days_left, foreseen, rest)
+            observe_month(rules, ahead.sites[day, 0], month_days, left, jobs, time_s, foreseen, rest)
         else:
             row = (now.first + now.day) * episodes.shocks + now.shock
             month_days, outlook = _month_days(months, episodes, now, now.day), row_of(outlooks, row)
             features = outlook.features[now.slot]
-            days_left = FAR if now.over and episodes.joined else _days_left(episodes, now.day)
+            left = FAR if now.over and episodes.joined else days_left(episodes, now.day)
             committed_kw, arrivals = (
                 episodes.committed_kw[index, now.day % ring, now.slot],
                 episodes.arrivals[index],
             )
-            observe_slot(rules, outlook, now.slot, month_days, days_left, committed_kw, arrivals, state, rest)
+            observe_slot(
+                rules, outlook, now.slot, month_days, left, jobs, time_s, committed_kw, arrivals, state, rest
+            )
         for entry in range(fixed):
             out[index, entry] = features[entry]
 
@@ -270,6 +314,7 @@ class _Scratch(NamedTuple):
     foreseen: State
     decision: Decision
     conditions: Array  # site
+    schedulers: list[Scheduler | None]  # scenario
 
 
 def rows_of(snapshot: dict[str, Array], index: int | None, count: int) -> Array:
@@ -287,13 +332,14 @@ class BatchV1:
         check_count(count)
         fleet = source.fleet
         self.source, self.layout = source, ActionLayout(fleet)
-        self.space: Observations = source.space(slot_names(fleet), day_ahead=False)
+        self.space: Observations = source.space(slot_names(fleet, source.calls), day_ahead=False)
         self.action_names = self.layout.names
         self.by_site = False
         """Whether a step gives the bill by site."""
         self.caches = [_DayCacheV1.of(pool) for pool in source.pools]
         self._hardware = [hardware_of(pool.fleet, intraday=True) for pool in source.pools]
         self.states = new_states(fleet, count)
+        self.held = JobTables.empty(count)
         self._threads = Threads(count, threads, self._new_scratch)
         self.rules, _, self.foreseen, self.decision, *_ = self._threads.parts[0][2]
         self.progress = np.zeros(count, _PROGRESS)
@@ -306,6 +352,7 @@ class BatchV1:
             fleet.spec.lead_slots,
             len(source.pools[0].shocks),
             source.joined,
+            fleet.spec.ends_open,
         )
         self._described: dict[str, Array] | None = None
 
@@ -313,7 +360,27 @@ class BatchV1:
         fleet, rules = self.source.fleet, [rules_for(pool.fleet) for pool in self.source.pools]
         foreseen, conditions = state_of(new_states(fleet, 1), 0), self.caches[0].tables.conditions[0, 0]
         states = self.states._replace(pools=foreseen.pools)
-        return _Scratch(rules, states, foreseen, blank_decision(fleet), conditions.copy())
+        return _Scratch(rules, states, foreseen, blank_decision(fleet), conditions.copy(), self._schedulers())
+
+    def _schedulers(self) -> list[Scheduler | None]:
+        pools, table = self.source.pools, self.held.jobs[0]
+        return [new_scheduler(pool.fleet, table) if self.source.has_jobs else None for pool in pools]
+
+    def _hold(self, index: int, jobs: Array, time_s: float) -> None:
+        """Give an episode its table of jobs. If that outgrows the batch's, so does all working space."""
+        if len(jobs) > self.held.jobs.shape[1]:
+            self.held = self.held.widened(2 * len(jobs))
+            for *_, scratch in self._threads.parts:
+                scratch.schedulers[:] = self._schedulers()
+        self.held.put(index, jobs, time_s)
+
+    def _take_on_jobs(self, which: Array) -> None:
+        """As their days begin, episodes keep the jobs that are not done, and get those of the day."""
+        for index in np.flatnonzero(which).tolist() if self.source.has_jobs else ():
+            scenario, first, shock, day, *_ = self.progress[index].item()
+            cache, row = self.caches[scenario], (first + day) * self.episodes.shocks + shock
+            jobs = np.concatenate([self.held.unfinished(index), cache.jobs[row]]) if day else cache.jobs[row]
+            self._hold(index, jobs, cache.tables.conditions["start_s"][row, 0, 0])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -343,6 +410,7 @@ class BatchV1:
         self.progress[which] = [(*episode, 0, 0, 0, 0) for episode in chosen]
         self._fill(self.progress[which])
         self._restart(which)
+        self._take_on_jobs(which)
         self.episodes.arrivals[which], self._described = 0.0, None
 
     def _restart(self, which: Array) -> None:
@@ -353,8 +421,11 @@ class BatchV1:
         """Step the `moving` episodes with checked actions, or with what was `decided` for a slot."""
         amounts, before = np.zeros((len(moving), len(AMOUNTS))), self._site_bills() if self.by_site else None
 
+        calls = self.source.calls or None
+
         def work(first: int, stop: int, scratch: _Scratch) -> None:
             kept = (
+                self.held,
                 self.episodes,
                 scratch.states,
                 scratch.foreseen,
@@ -363,16 +434,39 @@ class BatchV1:
             )
             for scenario, cache in enumerate(self.caches):
                 own = scenario, self._hardware[scenario], scratch.rules[scenario], cache.tables
-                _advance(first, stop, *own, *kept, decided is not None, actions, moving, amounts)
+                used = scratch.schedulers[scenario], calls
+                _advance(first, stop, *own, *used, *kept, decided is not None, actions, moving, amounts)
 
         self._threads.run(work)
         site_bills = None if before is None else self._site_bills() - before
         ended, metrics = self.progress["slot"] == self.source.fleet.slots, {}
         if ended.any():
-            metrics = day_metrics(self.states.totals[..., 0])
+            metrics = shown(day_metrics(self.states.totals[..., 0]), self.source.has_jobs)
             metrics = metrics if ended.all() else {name: values * ended for name, values in metrics.items()}
             self._pass_midnight(ended)
+            if self.episodes.ends_open and (last := ended & self.over).any():
+                self._charge_for_the_end(last, amounts, metrics)
         return StepV1(amounts, ended, metrics, site_bills)
+
+    def _charge_for_the_end(self, last: Array, amounts: Array, metrics: dict[str, Array]) -> None:
+        """As `charged_for_the_end` does, in the episodes that have just passed their `last` midnight."""
+        fleet, pools, now = self.source.fleet, self.source.pools, self.progress[last]
+        runs = now[["scenario", "first"]].tolist()
+        prices = [self.caches[one].end_prices(range(day, day + self.episodes.days)) for one, day in runs]
+        end = {name: view[last] for name, view in carried(fleet, self.states).items()}
+        waiting = (self.episodes.arrivals[last, :, : fleet.past] * end["unreleased"]).sum(axis=2)
+        waiting += end["queued"].sum(axis=(1, 3))
+        for place, index in enumerate(np.flatnonzero(last).tolist() if self.source.has_jobs else ()):
+            waiting[place] += self.held.of(index).waiting_gpu_hours(len(fleet.classes))
+        start_kwh = np.array([pool.fleet.start_kwh for pool in pools])[now["scenario"]]
+        short_kwh = np.where(np.isclose(end["stored_kwh"], start_kwh), 0, start_kwh - end["stored_kwh"]).clip(
+            0
+        )
+        charges = (np.hstack([waiting, short_kwh]) * prices).sum(axis=1)
+        amounts[last, _AT.penalty] += charges
+        metrics["penalty"][last] += charges
+        metrics["total_cost"][last] += charges
+        metrics["battery_shortfall_kwh"][last] += short_kwh.sum(axis=1)
 
     def _kept(self) -> dict[str, Array]:
         """All that a step leaves for the next, by episode."""
@@ -386,6 +480,8 @@ class BatchV1:
 
     def snapshot(self) -> dict[str, Array]:
         kept = {name: values.copy() for name, values in self._kept().items()}
+        if self.source.has_jobs:
+            kept["whole_jobs"] = np.fromiter(map(self.held.of, range(len(self.progress))), object)
         return kept | {"source": np.full(len(self.progress), self.source.digest)}
 
     def restore(self, snapshot: dict[str, Array], index: int | None) -> None:
@@ -398,6 +494,8 @@ class BatchV1:
             )
         for name, values in kept.items():
             values[:] = snapshot[name][rows]
+        for place, jobs in enumerate(snapshot["whole_jobs"][rows] if self.source.has_jobs else ()):
+            self._hold(place, jobs.table(), jobs.time_s)
         self._fill(self.progress)
         self._described = None
 
@@ -413,6 +511,7 @@ class BatchV1:
         last = ended & (progress["day"] == self.episodes.days - 1)
         progress["slot"][ended], progress["over"][last], self._described = 0, 1, None
         progress["day"] += ended & ~last
+        self._take_on_jobs(ended & ~last)
 
     def _carry_over(self, ended: Array) -> None:
         progress, month_goes_on = self.progress, np.zeros(len(ended), bool)
@@ -431,7 +530,7 @@ class BatchV1:
             for scenario, cache in enumerate(self.caches):
                 tables = cache.tables  # each array that a kernel is given costs time
                 own = scenario, scratch.rules[scenario], tables.outlook, tables.ahead, tables.months
-                _observe(first, stop, *own, self.episodes, self.states, scratch.foreseen, out)
+                _observe(first, stop, *own, self.held, self.episodes, self.states, scratch.foreseen, out)
 
         self._threads.run(work)
         return out

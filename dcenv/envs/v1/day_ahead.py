@@ -10,7 +10,7 @@ from dcenv.envs.common.vector import LoopVectorEnv
 from dcenv.envs.v1.actions import ActionLayout
 from dcenv.envs.v1.decoder import DayDecoderV1, day_names
 from dcenv.envs.v1.episodes import EpisodeSource, with_config
-from dcenv.envs.v1.rewards import AMOUNTS, COSTS, entries
+from dcenv.envs.v1.rewards import AMOUNTS, COSTS, entries, shown
 from dcenv.envs.v1.rules import rules_for
 from dcenv.model.arrays import Array
 from dcenv.model.bill import peak_price
@@ -32,7 +32,8 @@ class DayAheadEnvV1(PlanningEnv):
     - All work is a guess, so `headroom_training` applies to all of it.
     - `commit` applies to each slot.
     - `peak` alone sets the cap, even below the month's peak.
-    - On a run's last day, batteries return to `soc_start` whatever `battery` asks.
+    - On a run's last day, batteries return to `soc_start` whatever `battery` asks, unless the end is open.
+    - Quotas are made for the jobs as they stand when the day is planned, and limits for the calls told by then.
 
     `step` also takes a `dcenv.Plan`, and `history` and `briefing` are what a policy needs to make one.
 
@@ -40,11 +41,13 @@ class DayAheadEnvV1(PlanningEnv):
 
     A float32 `Box(-10, 10)`; `observation_names` lists the entries, which mean what they do in
     `IntradayEnvV1`. First come the calendar and the state, as it is foreseen for the day's start: the month's
-    peak, the backlog, the batteries and the running instances. Then come each slot's forecasts and costs.
+    peak, the backlog, the batteries and the running instances; and whole jobs, as they were last seen. Then
+    come each slot's forecasts, costs and calls.
 
     ## Reward, start, end, info and arguments
 
-    As in `IntradayEnvV1`. Every step has `metrics`, and its `costs` are the day's three violation rates.
+    As in `IntradayEnvV1`. Every step has `metrics`, and its `costs` are the day's three violation rates,
+    and where there are calls, how many failed on it.
     """
 
     def __init__(self, scenario: Any = "paper", **arguments: Any) -> None:
@@ -53,7 +56,7 @@ class DayAheadEnvV1(PlanningEnv):
         source = EpisodeSource(**arguments)
         self._layout = ActionLayout(source.fleet, whole_day=True)
         self._rules = [rules_for(pool.fleet, day_ahead=True) for pool in source.pools]
-        space = source.space(day_names(source.fleet), day_ahead=True)
+        space = source.space(day_names(source.fleet, source.calls), day_ahead=True)
         super().__init__(source, space, self._layout.names, render_mode)
         self.action_space = self._layout.space(source.action_form, space)
         self.episode_days, self._pool = source.episode_days, source.pools[0]
@@ -78,7 +81,9 @@ class DayAheadEnvV1(PlanningEnv):
         plan, outcome = self._settle(action, shock)
         amounts = _amounts(self._pool.fleet, run.state.start(), outcome)
         self._info = source.describe(scenario, run.index, shock)
-        info = self._info | entries(amounts) | {"metrics": dict(outcome.metrics)}
+        info = (
+            self._info | entries(amounts, source.calls) | {"metrics": shown(outcome.metrics, source.has_jobs)}
+        )
         if not (over := run.index == first + self.episode_days - 1):
             run.midnight(plan, {CALM: outcome})
         observation = self._decoder.observe(outcome.end) if over else self._observe_the_day()
@@ -95,7 +100,11 @@ def _amounts(fleet: Fleet, start: FleetState | None, outcome: Outcome) -> list[f
     """A day's, in the order of `AMOUNTS`."""
     metrics, flows = outcome.metrics, outcome.flows
     named = metrics | {name: metrics[f"violation_{name}"] for name in COSTS}
+    failing = [
+        0 if one is None or one.call_failed is None else one.call_failed.sum() for one in (start, outcome.end)
+    ]
     named |= {
+        "call": float(metrics["calls_failed"] + failing[1] - failing[0]),
         "slo_misses": metrics["slo_miss_share"] * metrics["requests"],
         "peak_rent": float(peak_price(fleet, 1, start.days_in_month) @ start.peak_kw) if start else 0.0,
         "training_kwh": float(flows["training_kw"].sum() * fleet.slot_hours),

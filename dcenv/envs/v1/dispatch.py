@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from dcenv.envs.v1.outlook import Outlook
-from dcenv.envs.v1.rules import Rules
+from dcenv.envs.v1.quotas import cap_power, fit_jobs, keep_jobs, open_quotas
+from dcenv.envs.v1.rules import Rules, add_load
 from dcenv.model.arrays import Array
 from dcenv.sim.compiled import each, kernel, outlined_kernel
 from dcenv.sim.settlement.power import battery_gain_kw
 from dcenv.sim.settlement.state import Decision, State
 
-# The groups of an action, among those by class and those by site. `actions.py` names them.
-_HEADROOM, _RELEASE, _THRIFT = range(3)
+# The groups of an action that are by site. `actions.py` names them.
 _RESERVE, _PEAK, _BATTERY, _ROUTE_INFERENCE, _ROUTE_TRAINING, _COMMIT = range(6)
 _USUAL_CAP = 1.1
 _USUAL_WAIT = 0.4  # of the delay that a class allows
@@ -24,13 +24,6 @@ _NOTHING = 1e-9
 _WATT = 1e-3
 _PAST_THE_CAP = 1e3  # per kWh: dearer than any price
 _PEAK_HOURS = 200  # that a higher peak is taken to serve, when sites are ranked by what passing the cap costs
-
-
-@kernel
-def _add_load(site: Any, expected_kw: float, full_kw: float) -> None:
-    site.draw_kw += expected_kw
-    site.reserved_kw += expected_kw
-    site.full_kw += full_kw
 
 
 @kernel
@@ -148,7 +141,7 @@ def _next_step(rules: Rules, site: Any, view: Any, forced: bool) -> tuple[float,
 def _place_training(
     rules: Rules, views: Array, work: Any, gpus: float, claim: float, forced: bool, decision: Decision
 ) -> None:
-    """Find working GPUs where they cost least. Each claims `claim` GPUs, for its headroom.
+    """Find GPUs at full speed where they cost least. Each claims `claim` GPUs, for its headroom.
 
     Only `forced` work passes a site's cap.
     """
@@ -160,32 +153,27 @@ def _place_training(
             if not trainer.allowed or site.spare_gpus <= _NOTHING or site.limit_kw - site.full_kw <= _WATT:
                 continue
             price, room_kw = _next_step(rules, site, view, forced)
-            gpu_kw = max(spec.training_kw * view.overhead, _NOTHING)
+            gpu_kw = max(trainer.gpu_kw * trainer.slowness * view.overhead, _NOTHING)
             cost = (price + view.water_cost - site.bonus) * gpu_kw + trainer.transfer_price
             if cost < least:
                 room_kw = min(room_kw, (site.limit_kw - site.full_kw) / claim)
-                best, least, taken = index, cost, min(room_kw / gpu_kw, site.spare_gpus / claim, gpus)
+                free = site.spare_gpus / (claim * trainer.slowness)
+                best, least, taken = index, cost, min(room_kw / gpu_kw, free, gpus)
         if best < 0 or taken <= 0:
             return
-        load_kw = taken * spec.training_kw * views[best].overhead
-        _add_load(sites[best], load_kw, claim * load_kw)
-        sites[best].spare_gpus -= claim * taken
-        decision.gpus[best, work] += claim * taken
-        rules.trainers[work, best].found += taken
+        trainer = rules.trainers[work, best]
+        load_kw = taken * trainer.slowness * trainer.gpu_kw * views[best].overhead
+        add_load(sites[best], load_kw, claim * load_kw)
+        sites[best].spare_gpus -= claim * taken * trainer.slowness
+        decision.gpus[best, work] += claim * taken * trainer.slowness
+        trainer.found += taken
         spec.found += taken
         gpus -= taken
 
 
 @kernel
-def _of_class(rules: Rules, action: Array, group: int, work: Any) -> float:
-    return action[2 * len(rules.services) + group * len(rules.classes) + np.int64(work)]
-
-
-@kernel
 def _of_site(rules: Rules, action: Array, group: int, site: Any) -> float:
-    return action[
-        2 * len(rules.services) + 3 * len(rules.classes) + group * len(rules.sites) + np.int64(site)
-    ]
+    return action[rules.sites_at + group * len(rules.sites) + np.int64(site)]
 
 
 @kernel
@@ -271,15 +259,13 @@ def _size_up(
         due, due_guess = waiting + view.expected, view.expected
     elif now >= spec.max_delay:
         due = state.unreleased[work, now - spec.max_delay] * arrivals[work, now - spec.max_delay]
-    eager = (
-        _of_class(rules, action, _RELEASE, work) + _of_class(rules, action, _THRIFT, work) * view.cheapness
-    )
+    eager = action[spec.release_at] + action[spec.thrift_at] * view.cheapness
     wanted = _pace(spec.max_delay, slots_left, min(max(eager, -1.0), 1.0)) * (waiting + view.expected)
     per_hour = 1 / rules.slot_hours
     spec.due, spec.due_guess = due * per_hour, (due if rules.day_ahead else due_guess) * per_hour
     spec.known = max(0.0, min(wanted, waiting) - due) * per_hour
     spec.guess = max(0.0, wanted - max(waiting, due)) * per_hour
-    spec.headroom, spec.found = (1 + _of_class(rules, action, _HEADROOM, work)) ** 2, 0.0
+    spec.headroom, spec.found = (1 + action[spec.headroom_training_at]) ** 2, 0.0
 
 
 @kernel
@@ -325,7 +311,7 @@ def _charge(rules: Rules) -> None:
         if site.battery_kw > 0:
             room_kw = min(site.cap_kw - site.reserved_kw, site.limit_kw - site.full_kw)
             site.battery_kw = max(min(site.battery_kw, room_kw), site.least_battery_kw, 0.0)
-            _add_load(site, site.battery_kw, site.battery_kw)
+            add_load(site, site.battery_kw, site.battery_kw)
 
 
 @kernel
@@ -334,7 +320,7 @@ def _close_sites(rules: Rules, decision: Decision) -> None:
     for index in each(rules.sites):
         site = rules.sites[index]
         shaved_kw = min(max(site.reserved_kw - site.cap_kw, 0.0), site.battery_kw - site.least_battery_kw)
-        _add_load(site, -shaved_kw, -shaved_kw)
+        add_load(site, -shaved_kw, -shaved_kw)
         site.battery_kw -= shaved_kw
         decision.charge_kw[index] = max(0.0, site.battery_kw)
         decision.discharge_kw[index] = max(0.0, -site.battery_kw)
@@ -349,36 +335,50 @@ def dispatch(
     closing: bool,
     action: Array,
     arrivals: Array,
+    jobs: Array,
     state: State,
     decision: Decision,
 ) -> None:
     """Fill in `decision`, given its `committed_kw`. The run ends with a day that is `closing`.
 
-    Of `arrivals`, by class and slot from `past` slots before the day, only earlier slots are read.
+    Of `arrivals`, by class and slot from `past` slots before the day, only earlier slots are read. `jobs` are
+    the whole jobs that have been submitted.
     """
     views, classes = outlook.sites[slot], outlook.classes[slot]
     slots_left = rules.slots - 1.0 - slot if closing else np.inf
     _open_sites(rules, views, slots_left, action, state, decision)
+    if rules.has_curves:
+        cap_power(rules, action, decision)
+    if rules.has_jobs:
+        keep_jobs(rules, views, classes, action, jobs, decision)
     _place_inference(rules, views, outlook.rates[slot], action, decision)
+    for index in each(views):
+        rules.sites[index].spare_gpus = rules.sites[index].training_gpus
+    if rules.has_jobs:
+        fit_jobs(rules, views, decision)
 
     pool = sure = extra = 0.0
     for work in each(classes):
-        _size_up(rules, work, slot, slots_left, classes[work], action, arrivals, state)
         spec = rules.classes[work]
+        if spec.whole:
+            continue
+        _size_up(rules, work, slot, slots_left, classes[work], action, arrivals, state)
         sure += spec.due + spec.known + spec.guess
         extra += spec.headroom * (spec.due_guess + spec.guess + spec.known * rules.day_ahead)
     for index in each(views):
         site = rules.sites[index]
-        site.spare_gpus = site.training_gpus
-        pool += site.training_gpus
+        pool += site.spare_gpus
         for work in each(classes):  # work that waits at a site cannot move
-            gpu_kw = rules.classes[work].training_kw * views[index].overhead
-            gpus = min(state.training_pools[index, work].queued_gpu_hours / rules.slot_hours, site.spare_gpus)
+            if rules.classes[work].whole:
+                continue
+            trainer, queued = rules.trainers[work, index], state.training_pools[index, work].queued_gpu_hours
+            gpu_kw = trainer.gpu_kw * views[index].overhead
+            gpus = min(queued * trainer.slowness / rules.slot_hours, site.spare_gpus)
             if gpus > 0 and gpus * gpu_kw > site.limit_kw - site.full_kw and gpu_kw > 0:
                 gpus = max(0.0, site.limit_kw - site.full_kw) / gpu_kw
-            decision.gpus[index, work], rules.trainers[work, index].found = gpus, 0.0
+            decision.gpus[index, work], trainer.found = gpus, 0.0
             site.spare_gpus -= gpus
-            _add_load(site, gpus * gpu_kw, gpus * gpu_kw)
+            add_load(site, gpus * gpu_kw, gpus * gpu_kw)
     # One class's headroom must not take another's only GPUs.
     afforded = min(1.0, max(0.0, pool - sure) / extra) if extra > 0 else 1.0
     for stage in range(3):
@@ -394,7 +394,10 @@ def dispatch(
                     rules, views, work, gpus, 1 + afforded * spec.headroom * unsure, stage == 0, decision
                 )
     for work in each(classes):
-        _release(rules, work, slot, slots_left, classes[work], arrivals, state, decision.release)
+        if not rules.classes[work].whole:
+            _release(rules, work, slot, slots_left, classes[work], arrivals, state, decision.release)
+    if rules.has_jobs:
+        open_quotas(rules, views, jobs, decision)
     _close_sites(rules, decision)
 
 
@@ -406,13 +409,17 @@ def dry_slot(
     closing: bool,
     action: Array,
     arrivals: Array,
+    jobs: Array,
     state: State,
     decision: Decision,
 ) -> None:
-    """Decide a slot, commit to what it would draw, and advance `state` as if the forecast came true."""
+    """Decide a slot, commit to what it would draw, and advance `state` as if the forecast came true.
+
+    The `jobs` stay as they stand: those that end are taken to be followed by others like them.
+    """
     for index in each(rules.sites):
         decision.committed_kw[index] = 0.0
-    dispatch(rules, ahead, slot, closing, action, arrivals, state, decision)
+    dispatch(rules, ahead, slot, closing, action, arrivals, jobs, state, decision)
     for index in each(rules.sites):
         site = rules.sites[index]
         more_kw = 0.5 * ahead.sites[slot, index].usual_kw * _of_site(rules, action, _COMMIT, index)
@@ -433,7 +440,7 @@ def dry_slot(
                 break
         for index in each(rules.sites):
             pool = state.training_pools[index, work]
-            ran = decision.gpus[index, work] * rules.slot_hours
+            ran = decision.gpus[index, work] * rules.slot_hours / rules.trainers[work, index].slowness
             pool.queued_gpu_hours = max(0.0, pool.queued_gpu_hours - ran)
 
 
@@ -445,6 +452,7 @@ def commit(
     closing: bool,
     action: Array,
     arrivals: Array,
+    jobs: Array,
     state: State,
     decision: Decision,
     committed_kw: Array,
@@ -459,11 +467,11 @@ def commit(
         state.sites[index].stored_kwh = _wanted_kwh(rules.sites[index], level)
     for work in each(rules.classes):
         max_delay = rules.classes[work].max_delay
-        share = _pace(max_delay, 1e9, _of_class(rules, action, _RELEASE, work))
+        share = _pace(max_delay, 1e9, action[rules.classes[work].release_at])
         waiting = 0.0 if first else min(1 / max(share, 1e-9) - 1, max_delay)
         for arrival in range(rules.past + rules.slots):
             state.unreleased[work, arrival] = min(max(waiting + 1 + arrival - rules.past, 0.0), 1.0)
     for slot in range(rules.slots):
-        dry_slot(rules, ahead, slot, closing, action, arrivals, state, decision)
+        dry_slot(rules, ahead, slot, closing, action, arrivals, jobs, state, decision)
         for index in each(rules.sites):
             committed_kw[slot, index] = decision.committed_kw[index]

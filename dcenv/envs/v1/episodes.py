@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dcenv.envs.common.days import DayPool, check_reset_options
+from dcenv.envs.v1.actions import classes_where
 from dcenv.envs.v1.observing import ObservationsV1
 from dcenv.envs.v1.rewards import Reward
 from dcenv.model.errors import InputError
@@ -99,7 +100,15 @@ def _layout(pool: DayPoolV1) -> dict[str, Any]:
     fleet = pool.fleet
     names = {name: getattr(fleet, name) for name in ("sites", "classes", "services", "slots")}
     timing = {name: getattr(fleet.spec, name) for name in ("carry_over", "lead_hours")}
-    return names | timing | {"longest delay": fleet.delays - 1, "most configs": fleet.capacity.shape[1]}
+    kinds = {
+        "classes of whole jobs": classes_where(fleet, fleet.whole),
+        "classes with a power_curve": classes_where(fleet, fleet.least_power_cap < 1),
+        "open_end": fleet.spec.ends_open,
+        "use of calls": pool.scenario.calls is not None,
+    }
+    return (
+        names | timing | kinds | {"longest delay": fleet.delays - 1, "most configs": fleet.capacity.shape[1]}
+    )
 
 
 class EpisodeSource:
@@ -133,6 +142,7 @@ class EpisodeSource:
                     )
         self.scenario, self.fleet, self.days = first.scenario, first.fleet, first.days
         self.options, self.joined = first.options, first.fleet.spec.carry_over
+        self.calls, self.has_jobs = first.scenario.calls is not None, first.fleet.spec.has_jobs
         self.episode_days = self._length(episode_days)
         self._starts = [
             [day for part in pool.stretches() for day in part[: max(0, len(part) - self.episode_days + 1)]]

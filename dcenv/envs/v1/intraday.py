@@ -10,10 +10,11 @@ from gymnasium.error import ResetNeeded
 from dcenv.envs.common.single import ONLY, DataCenterEnv
 from dcenv.envs.v1.batch import BatchV1, StepV1
 from dcenv.envs.v1.episodes import Episode, EpisodeSource, with_config
-from dcenv.envs.v1.rewards import entries
+from dcenv.envs.v1.rewards import entries, shown
 from dcenv.model.arrays import Array
 from dcenv.model.contract import Outcome, Plan
 from dcenv.model.errors import InputError
+from dcenv.sim.jobs.day import as_observed
 from dcenv.sim.run import CALM
 from dcenv.sim.settlement.state import Decision, blank_decision, slot_decision
 
@@ -59,7 +60,7 @@ class IntradayEnvV1(DataCenterEnv):
 
     | entry | meaning |
     |---|---|
-    | `committing` | 1 in the step that commits. It shows that day's means, and of the state only `month_days`, `run_ends` and `peak`. |
+    | `committing` | 1 in the step that commits. It shows that day's means, and of the state only `month_days`, `run_ends`, `peak` and whole jobs. |
     | `time_sin`, `time_cos`, `weekend`, `month_left` | the calendar |
     | `cost_level` | the day's mean cost, less 1 |
     | `training:<class>`, `inference:<service>` | expected demand over the usual, less 1 |
@@ -76,19 +77,77 @@ class IntradayEnvV1(DataCenterEnv):
     | `peak:<site>` | the month's peak, where it is charged |
     | `stored:<site>`, `queued:<site>` | energy above `soc_start`, in halves of the range; work that waits for GPUs there |
     | `serving:<site>`, `committed:<site>` | the expected load of the site's instances; the power bought for the slot |
-    | `unused:<site>`, `unused` | bought and renewable power that inference leaves over, there and in all |
+    | `unused:<site>`, `unused` | bought and renewable power that inference and running jobs leave over, there and in all |
+
+    ## Power caps
+
+    Where a class has a `power_curve`, the action gains a group by class and site, named
+    `power_cap:<class>:<site>`. At −1 the cap is the curve's first point, and from 0 up it is full power.
+    Fluid work gets as many more GPUs as it is slower. Idle GPUs count wherever power does, and add no entry.
+
+    ## Whole jobs
+
+    A class with `jobs` has no `headroom_training`, `release` or `training`. It has `quota:<class>:<site>`, to
+    which `thrift` times `cheapness` is added:
+
+    | `quota` | the class's GPUs at the site |
+    |---|---|
+    | −1 | none, so its jobs pause; if they cannot, those that they hold |
+    | −0.5 | those that its running jobs hold |
+    | 0 | those, and all that are free: a plain scheduler with an open quota |
+    | +1 | the same, with 8 times the weight where classes share the free GPUs |
+
+    Running jobs keep their GPUs, and fluid work is placed next. The rest go to the classes of the jobs that
+    wait, oldest first, and then by weight. `peak` does not hold jobs back, but a grid limit does: where
+    inference leaves them too little power, they are capped, and then paused. A commitment takes the jobs that
+    run, and those that could start, to run all day.
+
+    These entries are shares of the GPUs that the class may use, or of the site's. The step that commits has
+    them too, as they stand then.
+
+    | entry | meaning |
+    |---|---|
+    | `waiting:<class>` | the GPUs of jobs that wait to start |
+    | `urgent:<class>`, `due:<class>` | of jobs that wait or are paused: those in the last third of their allowance, and those that pass it within the slot |
+    | `jobs_running:<class>:<site>`, `jobs_paused:<class>:<site>` | the GPUs of those that run there, and were paused there |
+    | `jobs_due:<class>:<site>` | those of running jobs that have used up their allowance, which a quota may not pause |
+    | `jobs_next:<class>` | those of the oldest job that waits or is paused |
+    | `jobs_delay:<class>` | not a share of GPUs: delay over allowance, at most 2, as a mean over the jobs' GPUs |
+
+    No entry or rule reads the `run_s` of a job that is not done. So "allowance" here is the least that it can
+    be, given the work done so far, and the usual load takes jobs to fill 70% of their GPUs. For the same reason
+    `metrics` lacks `gpu_hours`, and `outcome` is what a policy would observe. What the scheduler does with a
+    job, and what its lateness costs, can still hint at its length.
+
+    ## Calls
+
+    Where a scenario has `calls`, each shows from its notice on, and in the slots that it strikes `firm_kw` is
+    the grid limit. A commitment knows of those that are told by then.
+
+    | entry | meaning |
+    |---|---|
+    | `call:<site>` | 1 if one strikes the slot; when committing, the share of the day's slots |
+    | `call_in:<site>` | the days until the next strikes: 0 in a call, and 2 if none is told of before then |
+    | `call_length:<site>` | its hours, or those that are left of it, over 6; at most 8 |
+    | `firm:<site>` | the grid limit in a call |
+
+    `info["costs"]` then has `call` too: how many calls failed in this step, that had not failed before.
 
     ## Reward
 
     Minus the sum of `info["terms"]`, so an episode's rewards add up to minus the `total_cost` of its days.
     `reward` may be weights, by the names of the terms (1 unless given), of the measures, and of the
-    three costs (0 unless given). Or it is a function from a dict of all these to the reward.
+    costs (0 unless given). Or it is a function from a dict of all these to the reward.
 
     ## Start and end
 
     `reset` draws a scenario, a first day and a shock; the options `scenario`, `day` and `shock` name them. An
     episode is a run, as in `compare`: it starts with nothing waiting, and on its last day all work falls due
     and a low battery is paid for. Where days are joined it is then truncated, and otherwise terminated.
+
+    With `open_end`, as with whole jobs, nothing falls due and `run_ends` stays 0. The last step's `penalty`
+    has the waiting work and the missing charge, at the episode's mean cost of a kWh. Only an agent with memory
+    could foresee the end: by counting steps, or as no day after the last is committed to.
 
     ## Info
 
@@ -100,7 +159,7 @@ class IntradayEnvV1(DataCenterEnv):
     | `peak_rent` | each step | a measure: the part of `demand_cost` that a day pays for the peak that it began with |
     | `training_kwh`, `banked_kwh` | each step | measures: the energy that training used, and that batteries gained |
     | `costs` | each step | the shares of sites (`power`), pools (`training`) and services (`inference`) violated in this slot, whatever came before |
-    | `cost` | each step | the sum of those three |
+    | `cost` | each step | the sum of those |
     | `metrics` | a day's last slot | that day's metrics, as in `days.csv`; `outcome` then has its flows and plan |
 
     ## Arguments
@@ -111,9 +170,10 @@ class IntradayEnvV1(DataCenterEnv):
     |---|---|---|
     | `episode_days` | 7 where days are joined, and else 1 | consecutive days in an episode |
     | `days` | the split's | dates, `"2022-03-01..2022-05-31"`, or a slice of the split's days |
+    | `open_end` | the scenario's | True makes the last of joined days like any other |
     | `reward` | None | weights or a function |
     | `action_form` | `"flat"` | or `"dict"` |
-    | `scenario` | `"paper"` | may be a list, of scenarios with the same sites, classes and services |
+    | `scenario` | `"paper"` | may be a list, of scenarios with the same sites, classes and services, and the same entries |
     | `shocks` | None | a value may be a range, as in `"surge=1..1.5"` |
     """  # noqa: E501
 
@@ -172,12 +232,12 @@ class IntradayEnvV1(DataCenterEnv):
         self._info = source.describe(scenario, first + self._log.days, shock)
         if not self._observation[0]:
             self._log.add(decision)
-        info = self._info | entries(step.amounts[0].tolist())
+        info = self._info | entries(step.amounts[0].tolist(), source.calls)
         if step.metrics:
             self._running = not batch.over[0]
             info["metrics"] = {name: values.item() for name, values in step.metrics.items()}
             if source.options.engine != "analytic":
-                info["metrics"] = dict(self._log.last_outcome().metrics)
+                info["metrics"] = shown(self._log.last_outcome().metrics, source.has_jobs)
         self.last_step, self._observation, over = step, batch.observe()[0], not self._running
         reward = source.reward(step.amounts).item()
         return self._observation.copy(), reward, over and not source.joined, over and source.joined, info
@@ -187,7 +247,8 @@ class IntradayEnvV1(DataCenterEnv):
         """The last day that has ended."""
         if not self._info or not self._log.days:
             raise ResetNeeded("There is no outcome until a day has ended.")
-        return copy.deepcopy(self._log.last_outcome())  # the next day starts from it
+        seen = as_observed(self.scenario.fleet, self._log.last_outcome())
+        return copy.deepcopy(seen)  # the next day starts from it
 
     def _so_far(self) -> tuple[Outcome | None, int]:
         return self._log.so_far()

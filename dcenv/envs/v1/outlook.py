@@ -1,15 +1,19 @@
 """The forecast that actions are relative to, and all else about a day's slots that no action changes."""
 
 import calendar
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from dcenv.envs.common.series import WINDOW_DAYS, forecast_columns, mean_ahead, stacked, unstack
 from dcenv.envs.common.spaces import LIMIT
+from dcenv.envs.v1.actions import classes_where
 from dcenv.envs.v1.rules import Rules
 from dcenv.model import bill
 from dcenv.model.arrays import Array
+from dcenv.model.calls import Calls
 from dcenv.model.contract import Briefing
 from dcenv.model.fleet import Fleet
 from dcenv.sim.settlement.state import record
@@ -21,9 +25,10 @@ _SITE = record(
 _CLASS = record("expected usual cheapness")
 
 CALENDAR = ("committing", "time_sin", "time_cos", "weekend", "month_left", "cost_level")
-BY_CLASS = ("training", "cheapness")
-BY_SERVICE = ("inference", "inference_next")
-BY_SITE = ("cost", "cost_soon", "cost_later", "cost_usual", "carbon", "water", "renewable", "grid_limit")
+_BY_SITE = ("cost", "cost_soon", "cost_later", "cost_usual", "carbon", "water", "renewable", "grid_limit")
+_OF_CALLS = ("call", "firm", "call_in", "call_length")
+_CALL_DAYS = 2  # how far ahead a call shows
+_USUALLY_BUSY = 0.7  # of the GPUs that whole jobs may use: how long jobs ran would give run times away
 _SOON_HOURS = 3
 _DAYS_TO_REGRESS = 3
 _LEVEL_KEPT = 0.7  # a day ahead, of the last 24 hours' departure from the usual demand
@@ -76,11 +81,12 @@ class _SeriesForecast:
     def __init__(self, briefing: Briefing) -> None:
         fleet, history = briefing.fleet, briefing.history
         self._slots, self._sites = fleet.slots, len(fleet.sites)
-        past = stacked(history, WINDOW_DAYS)
+        # The series of whole jobs tells when a job that was held up will end, so it counts as zero.
+        self._read = np.r_[np.ones(len(fleet.sites)), ~fleet.whole, np.ones(len(fleet.services))][:, None]
+        past = stacked(history, WINDOW_DAYS) * self._read
         usual = _in_a_row(_usual(briefing, past))
-        came = _in_a_row(
-            past if briefing.unfinished is None else np.vstack([past, stacked(briefing.unfinished)])
-        )
+        unfinished = () if briefing.unfinished is None else (stacked(briefing.unfinished) * self._read,)
+        came = _in_a_row(np.vstack([past, *unfinished]))
         self._came = came[:, np.isfinite(came).all(axis=0)]
         known = self._came.shape[1]
         self.mean = self._came.sum(axis=1) / max(known, 1)
@@ -112,7 +118,7 @@ class _SeriesForecast:
     def as_it_goes(self, seen: Array) -> tuple[Array, Array]:
         """Each slot as foreseen when it begins, from earlier slots of `seen`; and its usual error."""
         usual, size = self._usual[:, -self._slots :], self._size[:, -self._slots :]
-        departures = np.hstack([self._departures[:, -self._slots :], (seen - usual) / size])
+        departures = np.hstack([self._departures[:, -self._slots :], (seen * self._read - usual) / size])
         lagged = _lagged(departures, self._slots)[:, -self._slots - 1 : -1]
         expected = np.maximum(usual + size * (lagged * self._weights).sum(axis=2), 0)
         expected[: self._sites] *= usual[: self._sites] > 0
@@ -126,27 +132,59 @@ class Outlook(NamedTuple):
     features: Array  # slot, entry
 
 
-def entry_names(fleet: Fleet, *groups: tuple[str, ...]) -> list[str]:
-    """From the kinds of entry that there are once, and for each class, service and site."""
-    members = (fleet.classes, fleet.services, fleet.sites)
-    kinds = [(kind, names) for group, names in zip(groups[1:], members, strict=True) for kind in group]
-    return [*groups[0], *(f"{kind}:{name}" for kind, names in kinds for name in names)]
+def named(kinds: Sequence[str], members: Sequence[str]) -> list[str]:
+    return [f"{kind}:{member}" for kind in kinds for member in members]
 
 
-def feature_names(fleet: Fleet) -> list[str]:
-    return entry_names(fleet, CALENDAR, BY_CLASS, BY_SERVICE, BY_SITE)
+def site_kinds(calls: bool) -> tuple[str, ...]:
+    """The features that each site has one of, in a scenario with or without `calls`."""
+    return _BY_SITE + _OF_CALLS * calls
+
+
+def feature_names(fleet: Fleet, calls: bool) -> list[str]:
+    return [
+        *CALENDAR,
+        *named(["training"], classes_where(fleet, ~fleet.whole)),
+        *named(["cheapness"], fleet.classes),
+        *named(["inference", "inference_next"], fleet.services),
+        *named(site_kinds(calls), fleet.sites),
+    ]
+
+
+def _next_calls(fleet: Fleet, calls: Calls, first_s: float) -> Array:
+    """By site and slot of a day: the slots until a call strikes, and for how many it then does."""
+    sites, horizon = len(fleet.sites), _CALL_DAYS * fleet.slots
+    struck = calls.struck(sites, first_s, fleet.slot_s, fleet.slots + 2 * horizon)
+    slots = np.arange(struck.shape[1])
+
+    def next_where(found: Array) -> Array:
+        return np.minimum.accumulate(np.where(found, slots, slots[-1])[:, ::-1], axis=1)[:, ::-1]
+
+    first = next_where(struck)[:, : fleet.slots]
+    length = np.minimum(np.take_along_axis(next_where(~struck), first, axis=1) - first, horizon)
+    until = first - slots[: fleet.slots]
+    return np.array([np.minimum(until, horizon), length * (until < horizon)])
 
 
 class DayView:
     """A day as one briefing shows it. "Usual" is the mean of the four weeks before."""
 
     def __init__(self, briefing: Briefing, rules: Rules) -> None:
-        fleet, history, facilities = briefing.fleet, briefing.history, briefing.facilities
+        fleet, history = briefing.fleet, briefing.history
+        facilities = replace(briefing, calls=None).facilities  # each slot has the calls that it knows of
         self._fleet, self._forecast = fleet, _SeriesForecast(briefing)
+        self._calls, self._first_s = briefing.calls, fleet.start_s(briefing.day)
         self._course, self._errors = self._forecast.ahead(fleet.past)
         _, training, rates = unstack(fleet, self._forecast.mean)
         self._usual_rates = np.where(rates > 0, rates, 1.0)[:, None]
-        gpu_kw = training @ fleet.training_kw / fleet.slot_hours + rates @ rules.services["kw_per_rate"]
+        idle_kw = fleet.idle_gpu_kw * (fleet.training_gpus + fleet.inference_gpus)
+        working_kw = fleet.training_kw - fleet.idle_gpu_kw.mean()
+        gpu_kw = training @ working_kw / fleet.slot_hours + rates @ rules.services["kw_per_rate"]
+        if fleet.whole.any():
+            takers = fleet.class_allowed & fleet.whole
+            job_kw = takers @ working_kw / np.maximum(takers.sum(axis=1), 1)
+            gpu_kw += _USUALLY_BUSY * job_kw @ fleet.training_gpus
+        gpu_kw += idle_kw.sum()
         self._fleet_kw = max(fleet.base_kw.sum() + fleet.overhead.mean() * gpu_kw, 1e-3)
         size = np.minimum(fleet.grid_max_kw, 2 * self._fleet_kw) + 1e-3
 
@@ -159,6 +197,7 @@ class DayView:
         sites = self._sites = np.zeros((fleet.slots, len(fleet.sites)), _SITE)
         for name in ("base_kw", "overhead", "grid_max_kw"):
             sites[name] = getattr(facilities, name).T
+        sites["base_kw"] += sites["overhead"] * idle_kw
         sites["cost"], sites["water_cost"] = briefing.energy_cost.T, facilities.water_l.T * fleet.water_price
         sites["usual_kw"], sites["usual_cost"] = self._fleet_kw * size / size.sum(), usual_cost
 
@@ -197,13 +236,21 @@ class DayView:
 
     def ahead(self) -> Outlook:
         """As the briefing foresees the day."""
-        return self._outlook(self._course[:, self._fleet.past :], self._errors)
+        coming = None if self._calls is None else _next_calls(self._fleet, self._calls, self._first_s)
+        return self._outlook(self._course[:, self._fleet.past :], self._errors, coming)
 
-    def as_it_goes(self, seen: Array) -> Outlook:
-        """Each slot as it is foreseen when it begins. A slot's row reads only earlier slots of `seen`."""
-        return self._outlook(*self._forecast.as_it_goes(seen))
+    def as_it_goes(self, seen: Array, calls: Calls | None) -> Outlook:
+        """Each slot as it is foreseen when it begins, from earlier slots of `seen` and the calls told."""
+        fleet, coming = self._fleet, None
+        if calls is not None:
+            coming, times_s = np.zeros((2, *self._sites.T.shape)), fleet.slot_s * np.arange(fleet.slots)
+            told = np.searchsorted(np.sort(calls.told_s), self._first_s + times_s, "right")
+            for slot in np.unique(told, return_index=True)[1]:
+                known = calls.told_by(self._first_s + times_s[slot])
+                coming[..., slot:] = _next_calls(fleet, known, self._first_s)[..., slot:]
+        return self._outlook(*self._forecast.as_it_goes(seen), coming)
 
-    def _outlook(self, expected: Array, errors: Array) -> Outlook:
+    def _outlook(self, expected: Array, errors: Array, coming: Array | None) -> Outlook:
         fleet, sites, classes = self._fleet, self._sites.copy(), self._classes.copy()
         renewable_kw, training, rates = unstack(fleet, expected)
         sites["renewable_kw"] = renewable_kw.T
@@ -212,17 +259,23 @@ class DayView:
         classes["expected"] = np.maximum(training.T, 0.02 * classes["usual"])
         rates = np.maximum(rates, 0.02 * self._usual_rates)
         course = unstack(fleet, self._course[:, fleet.past :])[2]
-        site_kw = self._fleet_kw / len(fleet.sites)
+        site_kw, of_calls = self._fleet_kw / len(fleet.sites), []
+        if coming is not None:
+            firm_kw = np.minimum(fleet.firm_kw[:, None], sites["grid_max_kw"].T)
+            sites["grid_max_kw"] = np.where(coming[0] == 0, firm_kw, sites["grid_max_kw"].T).T
+            hours = coming * fleet.slot_hours
+            of_calls = [hours[0] == 0, firm_kw / site_kw, hours[0] / 24, hours[1] / 6]
         features = np.vstack(
             [
                 self._calendar,
-                training / classes["usual"].T - 1,
+                (training / classes["usual"].T - 1)[~fleet.whole],
                 classes["cheapness"].T,
                 rates / self._usual_rates - 1,
                 3 * (mean_ahead(course, 2) - course) / self._usual_rates,
                 *self._by_site,
                 renewable_kw / site_kw,
                 np.minimum(sites["grid_max_kw"].T / self._fleet_kw, 2) - 1,
+                *of_calls,
             ]
         )
         bounded = features.T.clip(-LIMIT, LIMIT).astype(np.float32, order="C")
@@ -241,8 +294,11 @@ def _cheapness(cost: Array, delay: int) -> Array:
     return (4 * (later - best)).clip(-2, 2)
 
 
-def commitment_features(ahead: Outlook) -> Array:
+def commitment_features(ahead: Outlook, calls: bool) -> Array:
     """What the step that commits shows of its day: the means over the slots, at the day's start."""
     features = ahead.features.mean(axis=0)
     features[:3] = 1, 0, 1
+    if calls:
+        next_call = slice(-2 * ahead.sites.shape[1], None)
+        features[next_call] = ahead.features[0, next_call]
     return features

@@ -14,8 +14,8 @@ from dcenv.model.metrics import BILL, METRICS
 TERMS = (*BILL, "penalty")
 MEASURES = ("carbon_kg", "water_l", "slo_misses", "peak_rent", "training_kwh", "banked_kwh")
 COSTS = ("power", "training", "inference")
-AMOUNTS = (*TERMS, *MEASURES, *COSTS)
-"""The order in which a step's amounts are kept."""
+AMOUNTS = (*TERMS, *MEASURES, *COSTS, "call")
+"""The order in which a step's amounts are kept. The last is a cost too, where a scenario has calls."""
 TOTALLED = tuple(name for name in AMOUNTS if name in METRICS)
 """Those that are also a day's metrics, and fields of the kernels' totals."""
 
@@ -50,12 +50,17 @@ class Reward:
         return float(reward)
 
 
-def entries(amounts: Sequence[Any] | Array) -> dict[str, Any]:
+def shown(metrics: Mapping[str, Any], has_jobs: bool) -> dict[str, Any]:
+    """A day's metrics as `info` has them. The work that arrived would tell the run times of whole jobs."""
+    return {name: value for name, value in metrics.items() if not (has_jobs and name == "gpu_hours")}
+
+
+def entries(amounts: Sequence[Any] | Array, calls: bool) -> dict[str, Any]:
     """A step's amounts as `info` has them."""
     first, last = len(TERMS), len(TERMS) + len(MEASURES)
     return {
         "terms": dict(zip(TERMS, amounts[:first], strict=True)),
         **dict(zip(MEASURES, amounts[first:last], strict=True)),
-        "costs": dict(zip(COSTS, amounts[last:], strict=True)),
-        "cost": amounts[-3] + amounts[-2] + amounts[-1],
+        "costs": dict(zip(AMOUNTS[last : None if calls else -1], amounts[last:], strict=False)),
+        "cost": amounts[-4] + amounts[-3] + amounts[-2] + amounts[-1],
     }

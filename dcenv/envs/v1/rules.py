@@ -1,15 +1,17 @@
 """A fleet as the dispatcher reads it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from dcenv.envs.v1.actions import entry_keys
 from dcenv.model.arrays import Array
 from dcenv.model.fleet import Fleet
-from dcenv.sim.settlement.state import record
+from dcenv.sim.compiled import kernel
+from dcenv.sim.settlement.state import hardware_of, record
 
 _GIVEN = (
-    "inference_gpus training_gpus demand_charge wear_price"
+    "inference_gpus training_gpus demand_charge wear_price idle_gpu_kw"
     " max_charge_kw max_discharge_kw efficiency min_kwh max_kwh start_kwh"
 )
 # As load is placed, `draw_kw` is the grid draw that is expected, `reserved_kw` that with a reserve for
@@ -18,10 +20,22 @@ _SITE = record(
     f"{_GIVEN} draw_kw reserved_kw full_kw limit_kw cap_kw committed_kw reserve weight spare_gpus placed_kw"
     " battery_kw least_battery_kw most_battery_kw bonus"
 )
+# The power of a GPU or an instance is that beyond what its GPUs draw when idle, which is in the base load.
 _SERVER = record("capacity gpus idle_kw busy_kw nearness", positions="config")
 _SERVICE = record("lean_gpus compact_gpus kw_per_rate headroom compact capacity", positions="in_turn")
-_CLASS = record("training_kw due known guess due_guess headroom found", "max_delay", "in_turn")
-_TRAINER = record("transfer_price found", "allowed")
+# A field that ends in `_at` is a position in a slot's action. `gpus` are those that the class may use.
+_CLASS = record(
+    "max_slowdown gpus due known guess due_guess headroom found",
+    "max_delay whole pauses moves",
+    "in_turn headroom_training_at release_at thrift_at",
+)
+# `slowness` is the GPUs that do the work of one at full power. `opening` is the share of the site's free GPUs
+# that a quota may take, and `unclaimed` what is left of that.
+_TRAINER = record(
+    "transfer_price gpu_kw slowness found running paused due opening weight unclaimed",
+    "allowed",
+    "quota_at power_cap_at",
+)
 
 
 class Rules(NamedTuple):
@@ -33,12 +47,24 @@ class Rules(NamedTuple):
     capacity: Array  # site, service, config
     classes: Array  # class
     trainers: Array  # class, site
+    curves: Array  # class, as `Hardware` has them
+    sites_at: int
+    """Where the groups by site begin in a slot's action."""
+    has_jobs: bool
+    has_curves: bool
     slots: int
     past: int
     slot_hours: float
     imbalance_premium: float
     day_ahead: bool
     """If True, no arrival is known for sure, and batteries must end a run where they began it."""
+
+
+@kernel
+def add_load(site: Any, expected_kw: float, full_kw: float) -> None:
+    site.draw_kw += expected_kw
+    site.reserved_kw += expected_kw
+    site.full_kw += full_kw
 
 
 def rules_for(fleet: Fleet, day_ahead: bool = False) -> Rules:
@@ -49,12 +75,22 @@ def rules_for(fleet: Fleet, day_ahead: bool = False) -> Rules:
     trainers = np.zeros((len(fleet.classes), len(fleet.sites)), _TRAINER)
     trainers["allowed"] = fleet.class_allowed.T & (fleet.training_gpus > 0)
     trainers["transfer_price"] = fleet.transfer_price.T
+    trainers["gpu_kw"], trainers["slowness"] = fleet.training_kw[:, None] - fleet.idle_gpu_kw, 1.0
     classes = np.zeros(len(fleet.classes), _CLASS)
-    classes["training_kw"], classes["max_delay"] = fleet.training_kw, fleet.max_delay
+    for name in ("max_delay", "max_slowdown", "whole"):
+        classes[name] = getattr(fleet, name)
+    classes["pauses"], classes["moves"] = np.isfinite([fleet.restart_s, fleet.move_s])
+    classes["gpus"] = np.maximum(fleet.training_gpus @ fleet.class_allowed, 1)
+    at = {key: position for position, key in enumerate(entry_keys(fleet))}
+    for work, name in enumerate(fleet.classes):
+        for group in ("headroom_training", "release", "thrift"):
+            classes[f"{group}_at"][work] = at.get((group, name), 0)
+        for group in ("quota", "power_cap"):
+            trainers[f"{group}_at"][work] = [at.get((group, name, site), 0) for site in fleet.sites]
     # What can run in the fewest places chooses first.
     classes["in_turn"] = np.lexsort((fleet.max_delay, trainers["allowed"].sum(axis=1)))
 
-    full_kw = fleet.pool_kw(1, fleet.site_capacity)
+    full_kw = fleet.pool_kw(1, fleet.site_capacity) - fleet.idle_gpu_kw[:, None, None] * fleet.config_gpus
     servers = np.stack(
         [_servers(fleet, size) for size in (full_kw, fleet.config_gpus + 1e-6 * full_kw)], axis=1
     )
@@ -67,9 +103,10 @@ def rules_for(fleet: Fleet, day_ahead: bool = False) -> Rules:
     services["lean_gpus"], services["compact_gpus"] = (servers["gpus"] * share).sum(axis=2).T
     services["kw_per_rate"] = ((servers["idle_kw"] + servers["busy_kw"]) * share)[:, 0].sum(axis=1)
     premium, capacity = float(fleet.settlement.imbalance_premium), fleet.site_capacity.copy()
+    curves, has_curves = hardware_of(fleet, intraday=True).classes, bool((fleet.least_power_cap < 1).any())
     return Rules(
-        sites, services, servers, capacity, classes, trainers, fleet.slots, int(fleet.past), fleet.slot_hours,
-        premium, day_ahead,
+        sites, services, servers, capacity, classes, trainers, curves, at["headroom_power", fleet.sites[0]],
+        fleet.spec.has_jobs, has_curves, fleet.slots, int(fleet.past), fleet.slot_hours, premium, day_ahead,
     )  # fmt: skip
 
 
@@ -84,7 +121,7 @@ def _servers(fleet: Fleet, size: Array) -> Array:
     servers = np.zeros(config.shape, _SERVER)
     servers["config"], servers["gpus"] = config, fleet.config_gpus[service, config]
     servers["capacity"] = (capacity * usable)[site, service, config]
-    servers["idle_kw"] = fleet.idle_kw[service, config]
+    servers["idle_kw"] = fleet.idle_kw[service, config] - fleet.idle_gpu_kw[site] * servers["gpus"]
     servers["busy_kw"] = fleet.kw_per_rate[service, config] * servers["capacity"]
     at_home = fleet.capacity[service, config]
     servers["nearness"] = (servers["capacity"] / np.where(at_home > 0, at_home, 1)) ** 4

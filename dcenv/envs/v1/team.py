@@ -31,14 +31,18 @@ def _views(fleet: Fleet, names: Sequence[str], by_site: Sequence[str]) -> tuple[
 class Team:
     """Arrays may have any axes in front."""
 
-    def __init__(self, fleet: Fleet, credit: str = "shared") -> None:
+    def __init__(self, fleet: Fleet, calls: bool, credit: str = "shared") -> None:
         if credit not in _CREDITS:
             raise InputError(f"credit is {credit!r}; it must be 'shared' or 'local'.")
         self.sites, self.local = fleet.sites, credit == "local"
-        self._seen, names = _views(fleet, observing.slot_names(fleet), outlook.BY_SITE + observing.BY_SITE)
+        seen_here, set_here = (
+            [*outlook.site_kinds(calls), *observing.site_kinds(fleet)],
+            actions.site_kinds(fleet),
+        )
+        self._seen, names = _views(fleet, observing.slot_names(fleet, calls), seen_here)
         self.observation_names = (*names, *(f"site:{site}" for site in fleet.sites))
-        self._set, names = _views(fleet, actions.ActionLayout(fleet).names, actions.BY_SITE)
-        self.action_names = tuple(names)
+        self.action_names = tuple(_views(fleet, actions.ActionLayout(fleet).names, set_here)[1])
+        self._common = len(self.action_names) - len(set_here)
 
     def spaces(self, source: EpisodeSource) -> tuple[Box, Box]:
         """One agent's observations and actions."""
@@ -55,7 +59,7 @@ class Team:
 
     def action(self, local: Array) -> Array:
         """From checked actions by site and entry. What concerns the whole fleet is the mean of them all."""
-        common = len(self.action_names) - len(actions.BY_SITE)
+        common = self._common
         own = np.swapaxes(local[..., common:], -1, -2).reshape(*local.shape[:-2], -1)
         return np.concatenate([local[..., :common].mean(axis=-2), own], axis=-1)
 

@@ -56,7 +56,8 @@ class IntradayVectorEnvV1(CompiledVectorEnv):
         return self._batch.observe(), rewards, step
 
     def _step_info(self, step: StepV1, present: Array) -> dict[str, Any]:
-        info = masked(entries(step.amounts.T if present.all() else step.amounts.T * present), present)
+        amounts = step.amounts.T if present.all() else step.amounts.T * present
+        info = masked(entries(amounts, self._source.calls), present)
         if step.metrics and (ended := step.day_ended & present).any():
             info |= masked(
                 {"metrics": {name: values * ended for name, values in step.metrics.items()}}, ended
