@@ -339,6 +339,15 @@ def test_gymnasiums_checks_pass(name, form):
 
 
 @pytest.mark.slow
+@both
+@pytest.mark.filterwarnings("error")
+def test_the_built_in_cluster_passes_the_checks_and_agrees_with_compare(name):
+    cluster = dcenv.load_scenario("cluster")
+    check_env(gymnasium.make(name, scenario=cluster, episode_days=2).unwrapped)
+    assert_as_in_compare(name, cluster, 3, 0.5)
+
+
+@pytest.mark.slow
 def test_a_vector_on_threads_gives_what_single_environments_give_under_shocks():
     given = {"scenario": [mixed(), mixed(1, gpus=(16, 20))], "episode_days": 2}
     given |= {"shocks": ["none", "surge=3", "gpu-loss=0.6@hours=6-12"]}

@@ -33,7 +33,7 @@ class DayAheadEnvV1(PlanningEnv):
     - `commit` applies to each slot.
     - `peak` alone sets the cap, even below the month's peak.
     - On a run's last day, batteries return to `soc_start` whatever `battery` asks, unless the end is open.
-    - Quotas are made for the jobs as they stand when the day is planned, and limits for the calls told by then.
+    - Quotas are for the jobs as they stand when the day is planned, and limits for the calls told by then.
 
     `step` also takes a `dcenv.Plan`, and `history` and `briefing` are what a policy needs to make one.
 
