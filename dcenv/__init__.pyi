@@ -9,6 +9,8 @@ from .api.experiments import stress as stress
 from .api.experiments import sweep as sweep
 from .api.importing import import_series as import_series
 from .api.replay import replay as replay
+from .api.size import Sizing as Sizing
+from .api.size import size as size
 from .envs.agents.policy import AgentPolicy as AgentPolicy
 from .envs.agents.policy import as_policy as as_policy
 from .envs.making import make_env as make_env

@@ -27,13 +27,17 @@ def _file(table: str) -> str:
     return f"{table}.csv"
 
 
-def _written_before(out: str | Path) -> list[str]:
-    """The day tables of the run that `out` holds. Any other file of such a name is the user's own."""
+def stale_outputs(out: str | Path) -> list[str]:
+    """What an earlier run may have left in `out`, which would pass for the next one's.
+
+    A file that the run there does not list is the user's own, unless most commands write one of its name.
+    """
     try:
         written = json.loads((Path(out) / "run.json").read_bytes())["tables"]
-        return [_file(name) for name in DAY_TABLES if name in written]
+        names = [name for name in (*DAY_TABLES, "size", "tried", "paired") if name in written]
     except (OSError, ValueError, KeyError, TypeError):
-        return []
+        names = []
+    return [*_OF_SOME_COMMANDS, *map(_file, names + ["summary"] * ("paired" in names))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +49,7 @@ class Results(ResultTables):
         from dcenv.report.page import render  # matplotlib is slow to import
 
         tables = {"summary": self.summary, "days": self.days} | self.tables
-        # What another command left there would pass for this run's.
-        stale = *_OF_SOME_COMMANDS, *_written_before(out)
-        write_run(out, inputs, tables, self.run, render(self), stale)
+        write_run(out, inputs, tables, self.run, render(self), stale_outputs(out))
 
 
 def run_and_save(

@@ -18,7 +18,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for name in ("compare", "stress", "sweep", "replay", "plan", "benchmark", "reproduce"):
+for name in ("compare", "stress", "sweep", "size", "replay", "plan", "benchmark", "reproduce"):
     app.command()(getattr(experiments, name))
 for command in (data.init, data.fetch, data.check):
     app.command()(command)

@@ -8,8 +8,15 @@ import typer
 import dcenv
 from dcenv.cli import flags
 from dcenv.cli.flags import Out, ScenarioArgument, Set, parse_settings, parse_varied, with_flags
-from dcenv.cli.printing import name_report, print_plan, print_results, print_table
-from dcenv.model.options import DEFAULT_POLICIES, SWEEP_AXES, OutputOptions, SimulationOptions, WorkerOptions
+from dcenv.cli.printing import name_report, print_plan, print_results, print_sizing, print_table
+from dcenv.model.options import (
+    DEFAULT_POLICIES,
+    NOT_FOR_SIZING,
+    SWEEP_AXES,
+    OutputOptions,
+    SimulationOptions,
+    WorkerOptions,
+)
 from dcenv.model.settings import ScenarioTerms, Settings
 
 _TERMS, _OUTPUTS = ScenarioTerms.names(), OutputOptions.names()
@@ -76,6 +83,48 @@ def sweep(
     """Compare policies under several settings."""
     shared = _shared(out, settings, options)
     print_results(dcenv.sweep(scenario, policy or DEFAULT_POLICIES, parse_varied(vary), **shared), out)
+
+
+@with_flags(name for name in flags.EVERY if name not in NOT_FOR_SIZING)
+def size(
+    scenario: ScenarioArgument,
+    policy: Annotated[
+        list[str], typer.Option(metavar="A,B", help="Policies by name, FILE.py:NAME, or LABEL=either.")
+    ],
+    find: Annotated[
+        str,
+        typer.Option(
+            metavar="PATH=SAFE..HOPED",
+            help="A number of the scenario, and the range to search, as in sites.texas.firm_kw=2600..0.",
+        ),
+    ],
+    judge: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="A,B",
+            help="The rates that must keep epsilon: power, training, inference, call. With call alone, "
+            "only the days around the calls are run.",
+            show_default="all",
+        ),
+    ] = None,
+    repeats: Annotated[
+        int | None,
+        typer.Option(help="Meet each call with so many weeks' workloads.", show_default="4; 1 with no calls"),
+    ] = None,
+    tolerance: Annotated[float, typer.Option(help="Find the value to within this share of itself.")] = 0.01,
+    warm_up: Annotated[
+        int | None,
+        typer.Option(
+            help="With carry_over: unscored days before each stretch.", show_default="1 + the longest wait"
+        ),
+    ] = None,
+    out: Out = "results",
+    settings: Set = None,
+    **options: Any,
+) -> None:
+    """Find how far a number can go before a policy breaks epsilon, and test it on later days."""
+    options |= {"judge": judge, "repeats": repeats, "tolerance": tolerance, "warm_up": warm_up}
+    print_sizing(dcenv.size(scenario, policy, find, **_shared(out, settings, options)), out)
 
 
 @with_flags(

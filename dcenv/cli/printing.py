@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from dcenv.api.experiments import Results
+    from dcenv.api.size import Sizing
 
 _SUMMARY = {
     "planned_cost": ("planned\ncost", "{:,.1f}"),
@@ -26,6 +27,12 @@ _SUMMARY = {
     "violation_inference": ("infer.\nviol.", "{:.3f}"),
     "worst_rate": ("worst\nconstr.", "{:.3f}"),
     "slo_miss_share": ("SLO\nmisses", "{:.3f}"),
+}
+_OF_CALLS = {"violation_call": ("calls\nfailed", "{:.3f}"), "calls": ("of\ncalls", "{:,.0f}")}
+_OF_JOBS = {
+    "job_wait_s": ("mean\nwait, s", "{:,.0f}"),
+    "job_pauses": ("pauses\na day", "{:,.1f}"),
+    "late_gpu_hours": ("late GPU-\nhours a day", "{:,.1f}"),
 }
 _COMPARED = {name: _SUMMARY[name][0] for name in ("total_cost", "carbon_kg")}
 
@@ -56,7 +63,7 @@ def print_table(title: str, frame: "pd.DataFrame", formats: dict[str, tuple[str,
 def print_results(results: "Results", out: str) -> None:
     """Print the summary and where the report is. Exit with 1 if a policy failed."""
     from dcenv.evaluation.verdicts import VERDICT_WORDS, hides_a_constraint
-    from dcenv.report.wording import WIDE_MARGIN, has_a_wide_margin, setting, tuning
+    from dcenv.report.wording import WIDE_MARGIN, has_a_wide_margin, setting, tuning, without_false_settings
 
     run, summary = results.run, results.summary
     epsilon = "" if "epsilon" in run["groups"] else f", epsilon {run['settings']['epsilon']:g}"
@@ -64,6 +71,7 @@ def print_results(results: "Results", out: str) -> None:
     title = f"{run['scenario']['title']}: daily means over {days} test days{epsilon}"
     shown = summary[["policy", *run["groups"], *_SUMMARY]]
     print_table(title, shown.assign(verdict=summary["verdict"].map(VERDICT_WORDS)), _SUMMARY)
+    _print_calls_and_jobs(results)
     if "differences" in results.tables:
         first = ", ".join(f"{name} = {setting(summary[name].iloc[0])}" for name in run["groups"])
         changes = results.tables["differences"]
@@ -81,9 +89,8 @@ def print_results(results: "Results", out: str) -> None:
             f"{row['policy']}{under}: {row['worst_constraint']} is violated on {row['worst_rate']:.0%} of"
             f" days, too often for chance among {row['constraints']:,} constraints."
         )
-    for row in summary.drop_duplicates(["policy", *({"headroom", "target"} & set(summary))]).to_dict(
-        "records"
-    ):
+    tuned = without_false_settings(summary, run)
+    for row in tuned.drop_duplicates(["policy", *({"headroom", "target"} & set(tuned))]).to_dict("records"):
         if chosen := tuning(row):
             print(f"{row['policy']} ran with {chosen}." + f" {WIDE_MARGIN}" * has_a_wide_margin(row))
     if "breaking_points" in results.tables:
@@ -95,6 +102,47 @@ def print_results(results: "Results", out: str) -> None:
         for policy, share in results.days.groupby("policy", sort=False)["uncovered"].mean().items():
             if share > 0:
                 print(f"{policy}: on {share:.0%} of days the fleet could not cover all that it planned for.")
+    name_report(out, run)
+
+
+def _print_calls_and_jobs(results: "Results") -> None:
+    """They have a table of their own, as the summary already fills a terminal's width."""
+    run, summary = results.run, results.summary
+    has_jobs = results.fleet.spec.has_jobs
+    parts = {"calls": _OF_CALLS} if summary["calls"].any() else {}
+    parts |= {"whole jobs": _OF_JOBS} if has_jobs else {}
+    if not (formats := {name: one for part in parts.values() for name, one in part.items()}):
+        return
+    shown = summary.assign(calls=summary["calls"] * summary["days"])
+    fluid = [
+        label for label in summary["policy"].unique() if has_jobs and run["policies"][label]["fluid_jobs"]
+    ]
+    shown.loc[shown["policy"].isin(fluid), ["job_wait_s", "job_pauses"]] = float("nan")
+    print_table(" and ".join(parts).capitalize(), shown[["policy", *run["groups"], *formats]], formats)
+    for label in fluid:
+        print(f"{label} runs the jobs as a fluid, which never waits for room or restarts.")
+
+
+def print_sizing(sizing: "Sizing", out: str) -> None:
+    """Print each policy's value, its sentences, and where the report is. Exit with 1 if a policy failed."""
+    from dcenv.evaluation.verdicts import VERDICT_WORDS
+
+    run, found = sizing.run, sizing.size
+    formats = {"value": ("value", "{:,.10g}")} | _SUMMARY | {"call_loss": _OF_CALLS["violation_call"]}
+    formats["late_gpu_hours"] = _OF_JOBS["late_gpu_hours"]
+    columns = ["policy", "value", "binding", "total_cost", "late_gpu_hours"]
+    columns += [
+        "violation_training",
+        "violation_inference",
+        *["call_loss"] * bool(run["size"]["later"]["calls"]),
+    ]
+    shown = found.astype({"value": float})[columns].assign(verdict=found["judged_verdict"].map(VERDICT_WORDS))
+    title = f"{run['scenario']['title']}: {run['size']['path']}, and daily means on the later days"
+    print_table(title, shown, formats)
+    for lines in sizing.sentences.values():
+        print(*lines, sep="\n  ", end="\n\n")
+    if modelled := run["scenario"]["modelled"]:
+        print(f"Modelled, not measured: {', '.join(modelled)}.")
     name_report(out, run)
 
 

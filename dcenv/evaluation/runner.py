@@ -107,6 +107,18 @@ def setting_digest(setup: RunSetup) -> str:
     return json.dumps(deciding, sort_keys=True)
 
 
+def progress_bars(shown: bool) -> Progress:
+    return Progress(
+        *Progress.get_default_columns()[:2],
+        MofNCompleteColumn(),
+        Progress.get_default_columns()[-1],
+        console=Console(stderr=True),
+        disable=not shown,
+        transient=True,
+        refresh_per_second=2,
+    )
+
+
 class Runner:
     """After `run`, `tracks` holds the results by setting and policy, and `failures` what went wrong."""
 
@@ -134,15 +146,7 @@ class Runner:
         self._queue: list[tuple[int, int, Iterator[Task]]] = []
         self._order = itertools.count()
         self._begun = False
-        self._progress = Progress(
-            *Progress.get_default_columns()[:2],
-            MofNCompleteColumn(),
-            Progress.get_default_columns()[-1],
-            console=Console(stderr=True),
-            disable=not self._options.progress,
-            transient=True,
-            refresh_per_second=2,
-        )
+        self._progress = progress_bars(self._options.progress)
         self._bars: dict[str, TaskID] = {}
 
     def run(self) -> None:

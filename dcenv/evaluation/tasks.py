@@ -70,6 +70,8 @@ class RunSetup:
     """In a sweep, the value of each varied path. `scenario` has them already."""
     tables: tuple[str, ...] = ()
     """Those of `DAY_TABLES` whose rows each day's row carries."""
+    endless: bool = False
+    """If True, joined days are part of a run that goes on, so nothing is charged for after the last."""
 
     @property
     def values(self) -> dict[str, Any]:
@@ -351,7 +353,8 @@ def try_day(
 ) -> DayResult | PolicyFailure:
     """One of the setup's test days. Without a `state`, it is the run's first."""
     options, test = setup.value.options, setup.value.split.test
-    run = Run.of(setup.value.scenario_for(traits), options, test[0], test[-1], hindsight=traits.hindsight)
+    last = None if setup.value.endless else test[-1]
+    run = Run.of(setup.value.scenario_for(traits), options, test[0], last, hindsight=traits.hindsight)
     run.index, run.state = index, state or run.state
     work = partial(_try_day, setup.value, policy, run, traits, to_beat)
     _ = policy.value  # unpacking may import torch, whose generator is then seeded too

@@ -23,6 +23,7 @@ from dcenv.model.settings import (
 from dcenv.model.splits import SPLITS, TrainTestSplit, split_days
 
 DEFAULT_POLICIES = "ulro-box,aro-box,forecast,oracle"
+NOT_FOR_SIZING = ("test_every", "split", "baseline", "flows")
 
 
 @dataclass(frozen=True)

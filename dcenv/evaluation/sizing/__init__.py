@@ -1,0 +1,1 @@
+"""The search for the boldest value of a number at which a policy keeps ε."""
