@@ -106,7 +106,7 @@ def test_a_rate_that_breaks_whatever_the_value_is_named_and_can_be_left_out(tmp_
     assert "even at the safe end" in (tmp_path / "report.html").read_text()
     found, row, _ = size(made, repeats=1, judge="call")
     assert row["value"] == approx(9, rel=0.01)
-    assert (found.days["calls"] == 1).all()
+    assert (found.days.query("called")["calls"] == 1).all()
     assert list(found.size) == list(pd.read_csv(tmp_path / "size.csv"))
 
 
