@@ -127,6 +127,7 @@ class RunTimes:
         dated = options.start is None and content(table, self.arrival.partition("+")[0]) != "number"
         self.start = _given(table, options.start_column) or moment_column(table, START, dated)
         durations = [column for column in named(table, *_RAN) if _holds_durations(table, column)]
+        durations += filter(None, [table.find("run_s")])  # squashed, it would be a count of runs
         # Beside a duration, a time of stopping or deletion may be filled in for only some jobs.
         ends = END[:1] if durations or options.duration_column else END
         self.end = _given(table, options.end_column) or moment_column(table, ends, dated)
@@ -147,6 +148,7 @@ class RunTimes:
             found = [table.require(given)]
         else:
             found = [column for column in named(table, *_ASKED) if column != self._duration]
+            found += filter(None, [table.find("limit_s")])
         self._job.note(
             f"A job asked for its {found[0]}. --limit-column names another column."
             if found
