@@ -55,6 +55,8 @@ def import_calls(job: ImportJob, spec_path: Path) -> pd.DataFrame:
     calls = every[(every.end_s > first_s) & (every.start_s < stop_s)]
     if outside := len(every) - len(calls):
         job.note(f"Left out {counted(outside, 'call')} before --first-day or after --last-day.")
+    if not len(calls):
+        job.note("Warning: none of the highest hours is on those days. --shift-days moves the peak season.")
     _store(job, spec_path, site, calls, (first_s, stop_s))
     frame = calls_frame(job.spec, calls)
     return frame.assign(**{edge: frame[edge].dt.tz_localize("UTC") for edge in ("start", "end")})

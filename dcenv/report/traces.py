@@ -47,7 +47,7 @@ def traces_page(raw: RawScenario, findings: Findings) -> str:
 
 def _call_charts(raw: RawScenario, calls: Calls) -> Iterator[Chart]:
     spec, grid = raw.spec, Grid.of(raw.spec)
-    first_s = spec.start_s(grid.day_of(raw.first_slot).item())
+    first_s = float(grid.start_of(raw.first_slot).astype("datetime64[s]").astype(float))
     struck = calls.struck(len(spec.sites), first_s, 60 * spec.slot_minutes, raw.slots)
     for site in np.unique(calls.site):
         hours = struck[site].reshape(-1, spec.slots).sum(axis=1) * grid.hours

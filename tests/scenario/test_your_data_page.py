@@ -38,6 +38,7 @@ def downloads(tmp_path, monkeypatch):
         "generation-fi.csv": {"MTU": intervals(PAST) + " (CET/CEST)"} | mix,
         "requests.csv": {"timestamp": arrivals, "prompt_tokens": 500, "completion_tokens": 90},
         "jobs.csv": {"submit_time": arrivals, "gpus": 8, "duration_h": rng.uniform(1, 3, len(arrivals))},
+        "load-de.csv": {"time": HOURS, "Load (MW)": 50000 + 10 * sun},
         "carbon-tomorrow.csv": {"time": TOMORROW, "DE": 320, "FI": 90},
         "weather.csv": {"time": HOURS + pd.Timedelta("1h"), "shortwave_radiation (W/m²)": sun},
     }
@@ -57,6 +58,7 @@ def test_from_downloads_to_tomorrows_plan(downloads, command):
             spec.write_text(spec.read_text().replace('day_start_utc = "00:00"', blocks("toml")))
     scenario = dcenv.load_scenario("fleet")
     assert (scenario.days, scenario.synthetic) == (40, False)
+    assert len(scenario.jobs) == 5 * len(PAST) and set(scenario.calls.site) == {0}
     np.testing.assert_allclose(scenario.traces.carbon[-2:, :, 0], [[0.35, 0.185], [0.32, 0.09]])
     assert Path("results/report.html").is_file()
     assert set(pd.to_datetime(pd.read_csv("plan/energy.csv")["time"])) == set(TOMORROW)
