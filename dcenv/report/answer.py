@@ -5,11 +5,13 @@ from collections.abc import Iterator
 
 from dcenv.evaluation.verdicts import BORDERLINE, BROKE, KEPT, hides_a_constraint, judged
 from dcenv.report.blocks import Answer, Notice
-from dcenv.report.study import Case, Row, Study, ends, worst
+from dcenv.report.study import Case, Row, Study, calls_leave_doubt, ends, grounds, rate_words, too_few
 from dcenv.report.wording import (
+    CALLS,
     CONSTRAINTS,
     WIDE_MARGIN,
     amount,
+    call_count,
     has_a_wide_margin,
     listing,
     percent,
@@ -23,7 +25,7 @@ _CLIPPED_ERROR = 400
 
 def answer(case: Case) -> Answer:
     """Which policies kept ε, which of those is cheapest, and how sure that is."""
-    details = [" ".join(_standing(case)), " ".join(_others(case))]
+    details = [" ".join(_standing(case)), " ".join(_others(case)), _calls(case)]
     return Answer(_headline(case) + _misses(case), [text for text in details if text])
 
 
@@ -59,7 +61,9 @@ def _headline(case: Case) -> str:
     promise = f"ε = {setting(case.epsilon)}"
     kept, near = case.ranked(KEPT), case.ranked(BORDERLINE)
     if not case.ranked(KEPT, BORDERLINE, BROKE):
-        reason = "saw each day in advance" + (" or failed" if case.study.results.run["failures"] else "")
+        reason = case.study.advantage(*case.rows) + (
+            " or failed" if case.study.results.run["failures"] else ""
+        )
         return f"No policy is ranked: each one {reason}."
     if len(kept) > 1:
         names = listing(kept) if len(kept) <= 4 else f"{len(kept)} policies"
@@ -73,13 +77,14 @@ def _headline(case: Case) -> str:
         only = "" if alone or near or _kept_unranked(case) else "Only "
         cost = amount(case.rows[kept[0]]["total_cost"])
         return f"{only}{kept[0]} kept {promise}, at a total cost of {cost} {case.study.money_unit}."
+    few = too_few(case.rows[label] for label in near)
     if alone:
         return f"{case.leader} " + (
-            f"was above {promise}, but the days are too few to tell." if near else f"broke {promise}."
+            f"was above {promise}, but the {few} are too few to tell." if near else f"broke {promise}."
         )
     nobody = f"No {'ranked ' if _kept_unranked(case) else ''}policy kept {promise}"
     if near:
-        return f"{nobody}; for {listing(near, 4)}, the days are too few to tell."
+        return f"{nobody}; for {listing(near, 4)}, the {few} are too few to tell."
     return f"{nobody}."
 
 
@@ -144,22 +149,41 @@ def _others(case: Case) -> Iterator[str]:
     def rates(labels: list[str]) -> str:
         if len(labels) > 3:
             return listing(labels)
-        rows = [(label, case.rows[label], worst(case.rows[label])) for label in labels]
-        return listing(
-            f"{label} ({CONSTRAINTS[name]} {percent(row[name], case.epsilon)})" for label, row, name in rows
-        )
+        return listing(f"{label} ({_grounds(case.rows[label])})" for label in labels)
 
     kept = case.ranked(KEPT)
     if near := case.ranked(BORDERLINE):
-        yield f"Above ε, but the days are too few to tell: {rates(near)}."
+        few = too_few(case.rows[label] for label in near)
+        yield f"Above ε, but the {few} are too few to tell: {rates(near)}."
         if kept and (cost := case.rows[near[0]]["total_cost"]) < case.rows[kept[0]]["total_cost"]:
             yield f"{near[0]} is cheaper, at a total cost of {amount(cost)}."
     if broke := case.ranked(BROKE):
         yield f"Broke ε: {rates(broke)}."
-    for label in case.study.hindsight:
+    for label in case.study.yardsticks:
         if label in case.rows:
             cost = amount(case.rows[label]["total_cost"])
-            yield f"{label} plans in hindsight, so its total cost of {cost} is a yardstick and is not ranked."
+            why = case.study.advantage(label) if label in case.study.fluid else "plans in hindsight"
+            yield f"{label} {why}, so its total cost of {cost} is a yardstick and is not ranked."
+
+
+def _grounds(row: Row) -> str:
+    """The highest of the daily rates that give it its verdict, and its calls if they do."""
+    daily = [name for name in grounds(row) if name != CALLS]
+    return "; ".join(rate_words(row, name) for name in grounds(row) if name not in daily[1:])
+
+
+def _calls(case: Case) -> str:
+    row = case.rows[case.leader]
+    if not call_count(row):
+        return "No call ended on these days, so the verdict says nothing of calls." * bool(
+            case.study.results.fleet.spec.calls
+        )
+    text = f"The share of calls that fail is held to ε too. Under {case.leader}, {rate_words(row, CALLS)}."
+    if calls_leave_doubt(row):
+        low, high = (percent(end, case.epsilon) for end in ends(row, CALLS))
+        text += " The calls are too few to tell whether it keeps ε in the long run:"
+        text += f" the 95% interval is {low} to {high}."
+    return text
 
 
 def _failures(study: Study) -> Iterator[str]:

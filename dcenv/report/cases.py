@@ -28,12 +28,15 @@ from dcenv.report.blocks import (
 )
 from dcenv.report.charts import EPSILON_LINE, Plot
 from dcenv.report.scales import Scale, linear_scale, rate_scale, step_scale
-from dcenv.report.study import TINTS, Case, Row, Study, ends, worst_cell
+from dcenv.report.study import Case, Row, Study, calls_cell, calls_leave_doubt, ends, too_few, worst_cell
+from dcenv.report.usage import busy_words, figures_of, usage_section
 from dcenv.report.wording import (
-    CONSTRAINTS,
+    CALLS,
     HEADLINES,
     MISSING,
+    RATES,
     amount,
+    call_count,
     change,
     change_from,
     give_or_take,
@@ -41,10 +44,23 @@ from dcenv.report.wording import (
     percent,
     setting,
 )
+from dcenv.scenario.series import counted
 
 
-def _violation_grid(study: Study) -> TableBlock:
-    return _grid(study, "Highest judged violation rate", worst_cell, TINTS)
+def _verdict_grids(study: Study) -> list[TableBlock]:
+    grids = [_grid(study, "Highest judged violation rate", worst_cell, study.tints)]
+    return grids + [_grid(study, "Failed calls", calls_cell, study.tints)] * study.has_calls
+
+
+def usage_by_case(study: Study) -> Section:
+    pages = [
+        (Cell(one.title), [_grid(study, f"{one.title}, {one.unit}", one.cell)]) for one in figures_of(study)
+    ]
+    return usage_section(study, [Tabs(pages)] if pages else [])
+
+
+def _cfe_grid(study: Study) -> TableBlock:
+    return _grid(study, "Carbon-free share of energy", lambda row: Cell(percent(row["cfe_share"])))
 
 
 def _miss_grid(study: Study) -> TableBlock:
@@ -109,7 +125,7 @@ def stress_answer(study: Study) -> Answer:
     if len(shocked) == 1:
         only = answer(shocked[0])
         return Answer(f"Under {shocked[0].key['shock']}: {only.headline}", only.details)
-    ranked = [label for label in study.looks if label not in study.hindsight]
+    ranked = [label for label in study.looks if label not in study.yardsticks]
     survived = {label: sum(label in case.ranked(KEPT) for case in shocked) for label in ranked}
     most = max(survived.values(), default=0)
     toughest = listing((label for label, count in survived.items() if count == most), 4)
@@ -136,7 +152,7 @@ def shocks(study: Study) -> Section:
         "Day-ahead plans stay as they were made, and a shock changes the day that they meet. Some shocks,"
         " such as a price spike or bursty arrivals, leave the violation rates alone and still raise cost or"
         " SLO misses.",
-        [_violation_grid(study), cost, _miss_grid(study)],
+        [*_verdict_grids(study), cost, _miss_grid(study), *([_cfe_grid(study)] if study.has_cfe else [])],
     )
 
 
@@ -158,7 +174,9 @@ def breaking_points(study: Study) -> Section:
     return Section(
         "Breaking points",
         "The smallest shock at which a violation rate passes ε, and the constraint that gives way. The bar"
-        " is the range over which the policy held.",
+        " is the range over which the policy held."
+        + " Failed calls are no part of this search."
+        * study.has_calls,
         blocks,
     )
 
@@ -172,7 +190,7 @@ def _dearest(label: str, shocked: list[Case]) -> str:
 
 def _breaking_point(study: Study, row: Row, start: float) -> Estimate:
     look, point = study.looks[row["policy"]], row["breaking_point"]
-    constraint = CONSTRAINTS.get(row["constraint"], "")
+    constraint = RATES.get(row["constraint"], "")
     if row["broken_unshocked"]:
         return Estimate(look, "already above ε", start, note=constraint)
     if math.isnan(point):
@@ -197,8 +215,14 @@ def sweep_answer(study: Study) -> Answer:
         return answer(cases[0])
     wins = Counter(case.leader for case in cases if case.ranked(KEPT))
     varied = f"{len(cases)} settings of {listing(study.groups)}"
+    leaders = [case.rows[case.leader] for case in cases]
+    more = [
+        text
+        for text in (_calls_at(cases), busy_words(study, "the best policy at each setting", leaders))
+        if text
+    ]
     if not wins:
-        return Answer(f"No ranked policy kept ε at any of the {varied}.")
+        return Answer(f"No ranked policy kept ε at any of the {varied}.", more)
     (best, most), *others = wins.most_common()
     feat = "was the cheapest policy that kept ε" if len(study.looks) > 1 else "kept ε"
     headline = f"{best} {feat} at {'all' if most == len(cases) else f'{most} of'} {varied}"
@@ -207,11 +231,26 @@ def sweep_answer(study: Study) -> Answer:
         headline += f"; {listing((f'{label} at {count}' for label, count in others), 3)}"
     if close := [case.label for case in cases if case.ranked(KEPT) and case.close_rivals]:
         details.append(f"The lead is within sampling error at {_places(close)}.")
-    if undercut := [case.label for case in cases if _is_undercut(case)]:
-        details.append(f"A cheaper policy was above ε, on too few days to tell, at {_places(undercut)}.")
+    if undercut := [case for case in cases if _is_undercut(case)]:
+        few = too_few(case.rows[case.ranked(BORDERLINE)[0]] for case in undercut)
+        places = _places([case.label for case in undercut])
+        details.append(f"A cheaper policy was above ε, on too few {few} to tell, at {places}.")
     if unmet := [case.label for case in cases if not case.ranked(KEPT)]:
         details.append(f"No ranked policy kept ε at {_places(unmet)}.")
-    return Answer(f"{headline}.", [" ".join(details)])
+    return Answer(f"{headline}.", [" ".join(details), *more])
+
+
+def _calls_at(cases: Sequence[Case]) -> str:
+    """How many calls the verdicts of a sweep rest on."""
+    leaders = {case.label: case.rows[case.leader] for case in cases}
+    fewest, most = (pick(map(call_count, leaders.values())) for pick in (min, max))
+    if not most:
+        return ""
+    count = f"{fewest:,} to " * (fewest < most) + counted(most, "call")
+    text = f"The share of calls that fail is held to ε too, over {count}."
+    if unsure := [label for label, row in leaders.items() if calls_leave_doubt(row)]:
+        text += f" At {_places(unsure)}, they are too few to tell whether the best policy keeps it."
+    return text
 
 
 def sweep_sections(study: Study) -> list[Section]:
@@ -220,12 +259,14 @@ def sweep_sections(study: Study) -> list[Section]:
         (Cell(title), [_amount_grid(study, metric, first, "the first row")])
         for metric, (title, _) in HEADLINES.items()
     ]
-    grids: list[Block] = [_violation_grid(study), Tabs([*amounts, (Cell("SLO misses"), [_miss_grid(study)])])]
+    amounts += [(Cell("Carbon-free"), [_cfe_grid(study)])] if study.has_cfe else []
+    grids: list[Block] = [*_verdict_grids(study), Tabs([*amounts, (Cell("SLO misses"), [_miss_grid(study)])])]
     return [
         Section("Cheapest at each setting", "", [_leaders(study)]),
         _changes(study),
         *(_trends(study, name) for name in study.groups),
         Section("Every setting", "Daily means. Their intervals are in summary.csv.", grids),
+        usage_by_case(study),
     ]
 
 
@@ -274,7 +315,7 @@ def _lead(case: Case) -> str:
 
 
 def _leaders(study: Study) -> TableBlock:
-    prose = ("Cheapest that kept ε", "Also kept ε", "Too few days to tell")
+    prose = ("Cheapest that kept ε", "Also kept ε", f"Too few days{' or calls' * study.has_calls} to tell")
     cheapest, also, near = (Cell(title, tone="words") for title in prose)
     columns = [
         Cell(", ".join(study.groups)),
@@ -315,7 +356,7 @@ def _trends(study: Study, name: str) -> Section:
         x, scale = np.arange(len(values)), step_scale(list(map(setting, values)), caption)
     else:
         x, scale = np.array(values), linear_scale(values, caption, zero=False)
-    metrics = ["total_cost", "planned_cost", "carbon_kg", *CONSTRAINTS]
+    metrics = ["total_cost", "planned_cost", "carbon_kg", *study.rates]
     metrics = [metric for metric in metrics if set(study.looks) - set(study.incomparable(metric))]
     if name in ("ttft_slack", "slo_percentile", "capacity_model") or name.startswith("inference."):
         metrics.append("slo_miss_share")
@@ -347,13 +388,13 @@ def _trend(cases: Sequence[Case], metric: str, x: Array, x_scale: Scale) -> Char
     if metric in HEADLINES:
         title, unit = cases[0].study.headlines[metric]
         y_scale = linear_scale(figures[..., 0], unit, zero=False)
-    elif metric in CONSTRAINTS:
-        title = f"{CONSTRAINTS[metric].capitalize()} violations"
+    elif metric in RATES:
+        title = RATES[metric].capitalize() + " violations" * (metric != CALLS)
         y_scale = rate_scale(figures, max(epsilons), METRICS[metric].unit)
     else:
         title, y_scale = "SLO misses", rate_scale(figures, unit="share of requests")
     plot = Plot(x_scale, y_scale)
-    if metric in CONSTRAINTS:
+    if metric in RATES:
         plot.line(x, epsilons, EPSILON_LINE, width=1.1)
     for place, (label, points) in enumerate(series.items()):
         plot.series(x, points[:, 0], looks[label])

@@ -24,6 +24,7 @@ from dcenv.model.arrays import Array
 from dcenv.model.colours import ALARM, MUTED, RULE
 from dcenv.report.blocks import Chart, Symbol
 from dcenv.report.scales import Scale
+from dcenv.scenario.series import runs
 
 _WIDTH, _HEIGHT = 340, 232
 _LEFT, _RIGHT, _TOP, _BOTTOM = 52, 20, 10, 42
@@ -75,6 +76,14 @@ class Plot:
         """Fill between two lines."""
         outline = np.column_stack([self.x.place(np.r_[x, x[::-1]]), self.y.place(np.r_[high, low[::-1]])])
         self._marks.append(lambda: Polygon(outline, fc=look.colour, lw=0, alpha=opacity, transform=_FRAME))
+
+    def shade(
+        self, edges: Array, within: Array, look: Symbol, height: float = 1, opacity: float = 0.3
+    ) -> None:
+        """Fill that share of the plot's height, from its foot, between the `edges` that `within` picks."""
+        top = self.y.low + height * (self.y.high - self.y.low)
+        for start, length in runs(within):
+            self.area(edges[[start, start + length]], np.full(2, self.y.low), np.full(2, top), look, opacity)
 
     def stack(self, x: Array, layers: Sequence[tuple[Symbol, Array]]) -> None:
         """Areas on top of one another, from 0 up."""

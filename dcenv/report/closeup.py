@@ -1,20 +1,22 @@
-"""Each policy's worst day up close: power, load, the battery, SLO misses, and bands against what happened."""
+"""Each policy's worst day up close: power, load, the battery, SLO misses, bands, calls, and jobs' quotas."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from datetime import date
 
 import numpy as np
 
 from dcenv.model.arrays import Array
 from dcenv.model.carrying import battery_gain_kwh
-from dcenv.model.colours import ALARM, INK
-from dcenv.model.contract import Breakdown, Outcome
+from dcenv.model.colours import ALARM, INK, MUTED
+from dcenv.model.contract import Breakdown, Outcome, decided
 from dcenv.model.fleet import Fleet
-from dcenv.report.blocks import SITE_COLOURS, Block, Cell, Chart, Heading, Section, Symbol, Tabs
+from dcenv.model.jobs import Jobs
+from dcenv.report.blocks import SITE_COLOURS, Block, Cell, Chart, Heading, Key, Section, Symbol, Tabs
 from dcenv.report.charts import Plot
-from dcenv.report.scales import clock_scale, linear_scale, rate_scale
-from dcenv.report.study import Case
-from dcenv.report.wording import amount, listing, percent
+from dcenv.report.scales import Scale, clock_scale, linear_scale, rate_scale
+from dcenv.report.study import AS_A_FLUID, Case
+from dcenv.report.wording import amount, duration, listing, percent
 from dcenv.scenario.series import counted
 
 _SOURCES = {
@@ -26,7 +28,15 @@ _SOURCES = {
 _PLANNED = Symbol("planned load", INK, "dashes")
 _ACTUAL = Symbol("what happened", INK, "line")
 _OUTSIDE = Symbol("outside the band", ALARM, "o")
+_CALL = Symbol("call", "#f7dfa5")
+_FIRM = Symbol("firm draw", ALARM, "dashes")
+_QUOTA = Symbol("quota", INK, "dashes")
+_POOL = Symbol("the site's pool", MUTED, "line")
+_OTHERS = Symbol("in use by other classes", "#dde2e8")
+_EXCEEDED = Symbol("above the quota, at the slot's peak", ALARM, "o")
+_CAPPED = Symbol("planned power cap", "#6f5bb0")
 _MOST_STEPS = 96
+_MOST_CALLED, _MOST_QUOTAS = 3, 6
 _BANDS = {
     "renewable_kw": ("Renewables", "sites", "kW", "violation_power"),
     "training": ("Training", "classes", "GPU-hours a slot", "violation_training"),
@@ -36,7 +46,6 @@ _SHORTFALLS = {
     "excess_requests": "requests beyond capacity",
     "late_gpu_hours": "GPU-hours of late training",
     "unserved_kwh": "kWh of load that was shed",
-    "battery_shortfall_kwh": "kWh that the batteries ended short of",
 }
 
 
@@ -49,8 +58,9 @@ def closeup(case: Case) -> Section:
     charts, pages = _DayCharts(results.fleet, list(outcomes.values())), []
     for label, outcome in outcomes.items():
         look = case.study.looks[label]
-        heading = Heading(_day_name(results.fleet, outcome.day.date), _story(case, label, outcome.metrics))
-        blocks: list[Block] = [heading, *charts.of(outcome, look)]
+        heading = Heading(_day_name(results.fleet, outcome.day.date), _story(case, label, outcome))
+        blocks: list[Block] = [heading, *charts.of(outcome, look), *charts.of_calls(outcome)]
+        blocks += charts.of_jobs(outcome, look)
         pages.append((Cell.of(look), blocks))
     calm = " with no shock" if case.key else ""
     lead = f"Each policy's day of the highest penalty{calm}; among equals, that of the highest total cost."
@@ -70,16 +80,50 @@ def stored_kwh(fleet: Fleet, outcome: Outcome) -> Array:
     return np.r_[stored[0] - gained[:, 0].sum(), stored]
 
 
-def _story(case: Case, label: str, day: dict[str, float]) -> str:
+def _story(case: Case, label: str, outcome: Outcome) -> str:
     def money(value: float) -> str:
         return f"{amount(value)} {case.study.currency}".rstrip()
 
-    mean = amount(case.rows[label]["total_cost"])
-    cost = f"The day cost {money(day['total_cost'])}, against {mean} on average."
+    def named(amounts: dict[str, float]) -> list[str]:
+        return [f"{amount(value)} {what}" for what, value in amounts.items() if value > 1e-9]
+
+    day, mean = outcome.metrics, amount(case.rows[label]["total_cost"])
+    text = f"The day cost {money(day['total_cost'])}, against {mean} on average."
+    causes = named({what: day[name] for name, what in _SHORTFALLS.items()})
+    lacking = {"kWh that the batteries ended short of": day["battery_shortfall_kwh"]}
+    if not case.study.open_end:
+        causes += named(lacking)
+    left = case.study.end_charge(day)
     if round(day["penalty"], 6) == 0:
-        return f"{cost} No day had a penalty."
-    causes = [f"{amount(day[name])} {what}" for name, what in _SHORTFALLS.items() if day[name] > 1e-9]
-    return f"{cost} Of that, {money(day['penalty'])} was the penalty for {listing(causes)}."
+        text += " No day had a penalty."
+    elif causes:
+        text += f" Of that, {money(day['penalty'] - left)} was the penalty for {listing(causes)}."
+    if round(left, 6) and outcome.end:
+        waiting = {"GPU-hours of work that still waited": outcome.end.waiting_gpu_hours().sum()}
+        what = listing(named(waiting | lacking))
+        text += f" As the run's last day, it bears a charge of {money(left)} for {what}."
+    return text + f" This policy {AS_A_FLUID}." * (label in case.study.fluid)
+
+
+def _jobs_story(outcome: Outcome, jobs: Jobs) -> str:
+    day = outcome.metrics
+    text = f"{counted(round(day['jobs_started']), 'job')} started"
+    if day["jobs_started"]:
+        text += f", after a mean wait of {duration(day['job_wait_s'])}"
+    pauses, stops = (counted(round(day[f"job_{what}s"]), what) for what in ("pause", "stop"))
+    running, paused, waiting = (
+        (jobs.status == one).sum() for one in (Jobs.RUNNING, Jobs.PAUSED, Jobs.WAITING)
+    )
+    return (
+        f"{text}, and the day had {pauses} and {stops}. It ended with {running:,} running, {paused:,} paused"
+        f" and {waiting:,} waiting. Only a job that is overdue, or cannot pause, runs above its quota."
+    )
+
+
+def waiting_gpus(fleet: Fleet, day: date, jobs: Jobs) -> Array:
+    """By class and slot, the mean GPUs that jobs asked for between their submission and their first start."""
+    waits = replace(jobs, run_s=np.fmin(jobs.start_s, jobs.time_s) - jobs.submit_s)
+    return waits.spread(len(fleet.classes), fleet.start_s(day), fleet.slot_s, fleet.slots) / fleet.slot_hours
 
 
 class _DayCharts:
@@ -91,9 +135,7 @@ class _DayCharts:
         supplied = [np.sum([each.flows[name] for name in _SOURCES], axis=(0, 1)) for each in outcomes]
         planned = [each.flows["planned_load_kw"].sum(axis=0) for each in outcomes]
         self.power = linear_scale([*supplied, *planned], "kW, all sites")
-        by_load = np.argsort(-outcomes[0].flows["load_kw"].sum(axis=1), kind="stable")
-        named = len(SITE_COLOURS) - (len(by_load) > len(SITE_COLOURS))
-        self.named_sites, self.other_sites = np.sort(by_load[:named]), by_load[named:]
+        self.leaders_load_kw = outcomes[0].flows["load_kw"]
 
     def of(self, outcome: Outcome, look: Symbol) -> Iterator[Chart]:
         yield self._sources(outcome)
@@ -115,6 +157,125 @@ class _DayCharts:
             if names[1:]:
                 unit += f", the {'worst surprise' if surprised else 'largest'} of {len(names)}"
             yield self._band(outcome, look, series, row, f"{title}: {names[row]}", unit)
+
+    def of_calls(self, outcome: Outcome) -> Iterator[Block]:
+        """The called sites' draws. Past a few, those that shed most, and then those called for longest."""
+        called = self._called(outcome)
+        if not len(sites := np.flatnonzero(called.any(axis=1))):
+            return
+        shed_kw = (outcome.flows["unserved_kw"] * called).sum(axis=1)
+        shown = np.sort(sites[np.lexsort((-called.sum(axis=1)[sites], -shed_kw[sites]))][:_MOST_CALLED])
+        ended, failed = (round(outcome.metrics[name]) for name in ("calls", "calls_failed"))
+        lead = f"{counted(ended, 'call')} ended on this day, and {failed:,} failed."
+        lead += " Each slot that a call overlaps is shaded."
+        if len(shown) < len(sites):
+            lead += f" These are the hardest hit {len(shown)} of the {len(sites):,} sites that were called."
+        yield Heading("Calls", lead)
+        for site in shown:
+            yield self._call(outcome, site, called[site])
+
+    def of_jobs(self, outcome: Outcome, look: Symbol) -> Iterator[Block]:
+        """Each site and class. Past a few, those furthest above their quota, and then the busiest."""
+        fleet, parts, jobs = self.fleet, outcome.breakdown, outcome.jobs
+        if jobs is None or parts is None or parts.busy_gpus is None or parts.peak_gpus is None:
+            return
+        pools = np.argwhere(fleet.class_allowed.T & fleet.whole[:, None] & (fleet.training_gpus > 0))[:, ::-1]
+        over = np.where(parts.training_violated[:-1], parts.peak_gpus - outcome.plan.gpus, 0)
+        order = np.lexsort([-one.sum(axis=2)[tuple(pools.T)] for one in (parts.busy_gpus, over)])
+        shown = pools[np.sort(order[:_MOST_QUOTAS])]
+        lead = _jobs_story(outcome, jobs)
+        if len(shown) < len(pools):
+            lead += (
+                f" Of {len(pools):,} pairs of a site and a class, {over.any(axis=2).sum():,} went above it."
+                f" These {len(shown)} went furthest, or else were the busiest."
+            )
+        yield Heading("Jobs against the quota", lead)
+        charts = [self._quota(outcome, look, site, work, parts.busy_gpus, over) for site, work in shown]
+        yield Key(list(dict.fromkeys(one for chart in charts for one in chart.key)))
+        yield from (replace(chart, key=()) for chart in charts)
+        if (waiting := waiting_gpus(fleet, outcome.day.date, jobs)).max() > 1e-6:
+            yield self._queue(waiting)
+
+    def _called(self, outcome: Outcome) -> Array:
+        """By site and slot."""
+        fleet, calls = self.fleet, outcome.day.calls
+        if not calls:
+            return np.zeros((len(fleet.sites), fleet.slots), bool)
+        return calls.struck(len(fleet.sites), fleet.start_s(outcome.day.date), fleet.slot_s, fleet.slots)
+
+    def _shaded(self, scale: Scale, called: Array) -> tuple[Plot, list[Symbol]]:
+        """A plot of the day with the called slots shaded, and what that adds to its key."""
+        plot = Plot(self.clock, scale)
+        plot.shade(self.edges, called, _CALL, opacity=0.7)
+        return plot, [_CALL] * bool(called.any())
+
+    def _call(self, outcome: Outcome, site: int, called: Array) -> Chart:
+        flows = {
+            name: outcome.flows[name][site]
+            for name in ("grid_kw", "discharge_kw", "renewable_kw", "unserved_kw")
+        }
+        layers = [(_SOURCES[name], self._steps(kw)) for name, kw in flows.items() if kw.max() > 1e-6]
+        firm_kw = self.fleet.firm_kw[site]
+        plot, key = self._shaded(linear_scale([firm_kw, *np.sum(list(flows.values()), axis=0)], "kW"), called)
+        plot.stack(self.hours, layers)
+        plot.line(np.repeat(self.edges, 2)[1:-1], np.where(called, firm_kw, np.nan).repeat(2), _FIRM)
+        most_kw = flows["grid_kw"][called].max()
+        note = f"While it was called, it drew at most {amount(most_kw)} of its firm {amount(firm_kw)} kW."
+        return plot.chart(
+            f"Power at {self.fleet.sites[site]}", [*(look for look, _ in layers), _FIRM, *key], note
+        )
+
+    def _quota(self, outcome: Outcome, look: Symbol, site: int, work: int, busy: Array, over: Array) -> Chart:
+        fleet, quota = self.fleet, outcome.plan.gpus[site, work]
+        pool, used, above = fleet.training_gpus[site], busy[site, work], over[site, work] > 0
+        plot, key = self._shaded(linear_scale([pool], "GPUs"), self._called(outcome)[site])
+        zeros, others = np.zeros(len(self.hours)), busy[site].sum(axis=0) - used
+        if others.max() > 1e-6:  # they hang from the pool, so the gap between the two areas is what was free
+            plot.area(self.hours, pool - self._steps(others), pool + zeros, _OTHERS, opacity=0.8)
+            key.append(_OTHERS)
+        plot.area(self.hours, zeros, self._steps(used), look, opacity=0.4)
+        plot.level(pool, _POOL)
+        plot.line(self.hours, self._steps(quota), _QUOTA, width=1.2)
+        notes = []
+        if above.any():
+            plot.points(self._middles[above], (quota + over[site, work])[above], _EXCEEDED, size=4)
+            key.append(_EXCEEDED)
+            most = amount(over[site, work].max())
+            notes.append(f"Above the quota in {counted(above.sum(), 'slot')}, by up to {most} GPUs.")
+        caps = decided(fleet, outcome.plan, "power_cap")[site, work]
+        if (capped := (caps < 1 - 1e-6) & (used > 0)).any():
+            plot.shade(self.edges, capped, _CAPPED, height=0.03, opacity=1)
+            key.append(_CAPPED)
+            notes.append(
+                f"Capped in {counted(capped.sum(), 'slot')}, down to {caps[capped].min():.0%} of full power."
+            )
+        in_use = Symbol("in use, the slot's mean", f"{look.colour}66")
+        title = f"{fleet.classes[work]} at {fleet.sites[site]}"
+        return plot.chart(title, [in_use, _QUOTA, _POOL, *key], " ".join(notes))
+
+    def _queue(self, waiting: Array) -> Chart:
+        classes = np.flatnonzero(waiting.any(axis=1))
+        layers = self._layers(
+            [self.fleet.classes[work] for work in classes], waiting[classes], "other classes"
+        )
+        plot = Plot(self.clock, linear_scale(waiting.sum(axis=0), "GPUs that they asked for"))
+        plot.stack(self.hours, layers)
+        return plot.chart("Jobs waiting for their first start", [look for look, _ in layers])
+
+    def _layers(
+        self, names: Sequence[str], values: Array, other: str, by: Array | None = None
+    ) -> list[tuple[Symbol, Array]]:
+        """A layer for each name. Past a few, the smallest in `by` share one."""
+        order = np.argsort(-(values if by is None else by).sum(axis=1), kind="stable")
+        named, rest = np.split(order, [len(SITE_COLOURS) - (len(order) > len(SITE_COLOURS))])
+        layers = [
+            (Symbol(names[row], colour), self._steps(values[row]))
+            for row, colour in zip(np.sort(named), SITE_COLOURS, strict=False)
+        ]
+        if len(rest):
+            look = Symbol(f"{len(rest):,} {other}", SITE_COLOURS[-1])
+            layers.append((look, self._steps(values[rest].sum(axis=0))))
+        return layers
 
     def _misses(self, parts: Breakdown, look: Symbol) -> Chart:
         requests = parts.requests.sum(axis=(0, 1))
@@ -138,26 +299,19 @@ class _DayCharts:
     def _sources(self, outcome: Outcome) -> Chart:
         layers = [(look, self._total(outcome, flow)) for flow, look in _SOURCES.items()]
         layers = [(look, values) for look, values in layers if values.max() > 1e-6]
-        plot = Plot(self.clock, self.power)
+        plot, key = self._shaded(self.power, self._called(outcome).max(axis=0))
         plot.stack(self.hours, layers)
-        key, note = [look for look, _ in layers], ""
+        key, note = [*(look for look, _ in layers), *key], ""
         if outcome.flows["charge_kw"].max() > 1e-6:
             note = "Includes the power that charges batteries."
         return plot.chart("Power by source", key, note)
 
     def _sites(self, outcome: Outcome) -> Chart:
-        load = outcome.flows["load_kw"]
-        layers = [
-            (Symbol(self.fleet.sites[site], colour), self._steps(load[site]))
-            for site, colour in zip(self.named_sites, SITE_COLOURS, strict=False)
-        ]
-        if len(self.other_sites):
-            rest = Symbol(counted(len(self.other_sites), "other site"), SITE_COLOURS[-1])
-            layers.append((rest, self._steps(load[self.other_sites].sum(axis=0))))
-        plot = Plot(self.clock, self.power)
+        layers = self._layers(self.fleet.sites, outcome.flows["load_kw"], "other sites", self.leaders_load_kw)
+        plot, key = self._shaded(self.power, self._called(outcome).max(axis=0))
         plot.stack(self.hours, layers)
         plot.line(self.hours, self._total(outcome, "planned_load_kw"), _PLANNED, width=1.1)
-        return plot.chart("Load by site", [*(look for look, _ in layers), _PLANNED])
+        return plot.chart("Load by site", [*(look for look, _ in layers), _PLANNED, *key])
 
     def _battery(self, outcome: Outcome, look: Symbol) -> Chart:
         stored = stored_kwh(self.fleet, outcome)

@@ -11,7 +11,19 @@ from dcenv.model.metrics import PERCENTILES, VIOLATIONS, latency_column
 from dcenv.model.spec import InferenceService
 from dcenv.report.blocks import Cell, Estimate, Estimates, Point, Scatter, Section, TableBlock, Tabs
 from dcenv.report.scales import linear_scale, log_scale, rate_scale
-from dcenv.report.study import NOT_JUDGED, SIGNS, TINTS, Case, Row, Study, ends, rate_cell, worst
+from dcenv.report.study import (
+    NOT_JUDGED,
+    SIGNS,
+    Case,
+    Row,
+    Study,
+    calls_cell,
+    ends,
+    rate_cell,
+    rate_words,
+    too_few,
+    worst,
+)
 from dcenv.report.wording import (
     CONSTRAINTS,
     HEADLINES,
@@ -32,7 +44,9 @@ def scoreboard(case: Case, title: str = "") -> TableBlock:
         Cell("Verdict on ε"),
         Cell("SLO misses", "of requests"),
         *(Cell(*case.study.headlines[metric]) for metric in amounts),
+        *[Cell("Carbon-free", "of energy")] * case.study.has_cfe,
         *(Cell(name.capitalize(), "violation rate") for name in CONSTRAINTS.values()),
+        *[Cell("Failed calls", "of calls")] * case.study.has_calls,
         Cell("Worst constraint", "violation rate"),
         Cell("Planning", "s a day"),
     ]
@@ -42,17 +56,20 @@ def scoreboard(case: Case, title: str = "") -> TableBlock:
         rows.append(
             [
                 Cell.of(case.study.looks[label], _caveats(case, row)),
-                Cell(f"{SIGNS[row['verdict']]} {VERDICT_WORDS[row['verdict']]}", tone=row["verdict"]),
+                _verdict(row),
                 Cell(percent(row["slo_miss_share"])),
                 *(case.amount_cell(row, metric) for metric in amounts),
+                *([Cell(percent(row["cfe_share"]))] if case.study.has_cfe else []),
                 *(_rate(row, name) for name in VIOLATIONS),
+                *([calls_cell(row)] if case.study.has_calls else []),
                 _worst_constraint(row),
                 Cell(f"{row['plan_seconds']:,.2f}" if row["plan_seconds"] >= 0.005 else "<0.01"),
             ]
         )
     note = (
-        f"Daily means, with 95% intervals in grey. {TINTS} The verdict rests on averages over constraints."
-        " The worst single constraint is tinted only if it is above ε by more than chance among so many."
+        f"Daily means, with 95% intervals in grey. {case.study.tints} The verdict rests on averages over"
+        " constraints. The worst single constraint is tinted only if it is above ε by more than chance among"
+        " so many."
     )
     if any(label in case.study.unbought for label in case.rows):
         note += (
@@ -60,6 +77,11 @@ def scoreboard(case: Case, title: str = "") -> TableBlock:
             " buying it. So its power rate is not judged, and its planned cost is not compared."
         )
     return TableBlock(title, columns, rows, note)
+
+
+def _verdict(row: Row) -> Cell:
+    words = VERDICT_WORDS[row["verdict"]].replace("days", too_few([row]))
+    return Cell(f"{SIGNS[row['verdict']]} {words}", tone=row["verdict"])
 
 
 def _rate(row: Row, name: str) -> Cell:
@@ -101,6 +123,7 @@ def _caveats(case: Case, row: Row) -> str:
     label, study = row["policy"], case.study
     caveats = {
         "hindsight: not ranked": label in study.hindsight,
+        "not ranked": label in study.fluid and label not in study.hindsight,
         "replans during the day": label in study.intraday,
         tuning(row): bool(tuning(row)),
         "has a commitment of its own": label in study.unbought and label not in study.intraday,
@@ -150,7 +173,7 @@ def safety(case: Case) -> Section:
         rows, costs, _spread(y.place(costs[:, 0]).tolist(), _LABEL_PX / height), strict=True
     ):
         name = worst(row)
-        rate = f"{CONSTRAINTS[name]} {percent(row[name], case.epsilon)}" if row[name] > 0 else "no violations"
+        rate = rate_words(row, name) if row[name] > 0 else "no violations"
         if not row[name] and any(row[other] for other in CONSTRAINTS if other not in judged(row)):
             rate = "none judged"
         across = np.clip([row[name], *ends(row, name)], x.low, x.high)

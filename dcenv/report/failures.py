@@ -14,8 +14,8 @@ from dcenv.model.metrics import METRICS, VIOLATIONS
 from dcenv.report.blocks import Block, Cell, Chart, Estimate, Estimates, Key, Section, TableBlock, Tabs
 from dcenv.report.charts import EPSILON_LINE, Plot
 from dcenv.report.scales import Scale, rate_scale
-from dcenv.report.study import NOT_JUDGED, Case, ends, rate_cell, worst
-from dcenv.report.wording import CONSTRAINTS, MISSING, listing, percent, span
+from dcenv.report.study import NOT_JUDGED, Case, ends, rate_cell, rate_words
+from dcenv.report.wording import CALLS, CONSTRAINTS, MISSING, call_count, failed_calls, listing, percent, span
 from dcenv.scenario.series import counted
 
 _MISSES = "slo_miss_share"
@@ -45,6 +45,9 @@ def failures(case: Case) -> Section:
         "A violation is a plan falling short of a site's power in a slot, of a training pool's GPUs in a day,"
         " or of a service's capacity in a day. Bars are 95% intervals, and the dotted mark is ε."
     )
+    if case.study.has_calls:
+        blocks.append(_calls(case))
+        lead += " A call fails where its site must shed load, or stop jobs that cannot pause."
     table = case.study.results.tables.get("violations")
     failed = [name for name in _UNITS if any(row[name] > 0 for row in case.rows.values())]
     if table is not None and failed:
@@ -57,12 +60,35 @@ def failures(case: Case) -> Section:
         ]
         blocks.append(Tabs(pages))
         lead = f"{_finding(case, table)} {lead}".lstrip()
-    return Section("Where it failed", lead, blocks)
+    return Section("Where it failed", f"{_days_of_failed_calls(case)} {lead}".lstrip(), blocks)
+
+
+def _days_of_failed_calls(case: Case) -> str:
+    if not call_count(row := case.rows[case.leader], "calls_failed"):
+        return ""
+    days = case.days.loc[(case.days["policy"] == case.leader) & (case.days["calls_failed"] > 0), "day"]
+    return f"Under {case.leader}, {rate_words(row, CALLS)}, ending on {listing(days, 5)}."
+
+
+def _calls(case: Case) -> Estimates:
+    estimates = [
+        Estimate(
+            case.study.looks[row["policy"]],
+            failed_calls(row),
+            row[CALLS],
+            *ends(row, CALLS),
+            note=span(*map(percent, ends(row, CALLS))),
+        )
+        for row in map(case.rows.__getitem__, case.in_order)
+    ]
+    scale = rate_scale([one.high for one in estimates], case.epsilon, METRICS[CALLS].unit)
+    return Estimates("Failed calls", scale, estimates, case.epsilon)
 
 
 def _finding(case: Case, table: pd.DataFrame) -> str:
-    """Where most of the leader's highest violation rate arose."""
-    name = worst(row := case.rows[case.leader])
+    """Where most of the leader's highest daily violation rate arose."""
+    row = case.rows[case.leader]
+    name = max(judged(row), key=row.__getitem__)
     if not row[name] > 0:
         return ""
     places = []

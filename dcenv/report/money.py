@@ -14,11 +14,13 @@ from dcenv.report.wording import amount, change_from, percent, tuning
 from dcenv.scenario.series import counted
 
 _TERM_LOOKS = {name: Symbol(term.label, term.colour) for name, term in TERMS.items()}
-_TERM_LOOKS["penalty"] = Symbol(METRICS["penalty"].label, ALARM)
-_NOWHERE = Symbol("no site", ALARM)
-_NOWHERE_NOTE = (
-    "No site: the penalty for requests beyond a service's capacity, and for work that was sent nowhere."
+_PENALTY = Symbol(METRICS["penalty"].label, ALARM)
+_LEFT = Symbol("Left at the end", "#e8a09a")
+_LEFT_NOTE = (
+    "Left at the end: the part of the penalty that is for work which still waited, and charge which batteries"
+    " lacked, as the run ended. It is the energy that those would take, at the run's mean cost of a kWh."
 )
+_NOWHERE = Symbol("no site", ALARM)
 _NOTHING = 1e-9
 
 
@@ -28,10 +30,13 @@ def money(case: Case) -> Section:
     if bill is None:
         return Section(title, "", [])
     cuts = {"By term": _by_term(case), "By site": _by_site(case, bill)}
-    wanted = dict.fromkeys([case.study.baseline or PRACTICE, PRACTICE, *case.study.hindsight[:1]])
+    wanted = dict.fromkeys([case.study.baseline or PRACTICE, PRACTICE, *case.study.yardsticks[:1]])
     baselines = [label for label in wanted if label in case.rows and len(case.rows) > 1]
     pages: list[tuple[Cell, list[Block]]] = [
-        (Cell(f"Against {label}"), [_table(case, name, cut, label) for name, cut in cuts.items()])
+        (
+            Cell(f"Against {case.study.looks[label].label}"),
+            [_table(case, name, cut, label) for name, cut in cuts.items()],
+        )
         for label in baselines
     ]
     pages.append((Cell("Amounts"), [_table(case, name, cut, None) for name, cut in cuts.items()]))
@@ -42,7 +47,10 @@ def money(case: Case) -> Section:
 
 def _by_term(case: Case) -> pd.DataFrame:
     """A row for each policy, and a column for each look."""
-    costs = {look: [case.rows[label][term] for label in case.in_order] for term, look in _TERM_LOOKS.items()}
+    rows = [case.rows[label] for label in case.in_order]
+    costs = {look: [row.get(term, 0.0) for row in rows] for term, look in _TERM_LOOKS.items()}
+    costs[_PENALTY] = [row["penalty"] - case.study.end_charge(row) for row in rows]
+    costs[_LEFT] = list(map(case.study.end_charge, rows))
     table = pd.DataFrame(costs, case.in_order)
     return table.loc[:, table.abs().max() > _NOTHING]
 
@@ -75,7 +83,15 @@ def _bars(case: Case, title: str, cut: pd.DataFrame) -> Bars:
         Bar(case.study.looks[label], amount(case.rows[label]["total_cost"]), _amounts(cut, label))
         for label in case.in_order
     ]
-    return Bars(title, case.study.money_unit, _looks(cut), rows, _NOWHERE_NOTE * (_NOWHERE in _looks(cut)))
+    note = _LEFT_NOTE * (_LEFT in _looks(cut)) + _nowhere_note(case) * (_NOWHERE in _looks(cut))
+    return Bars(title, case.study.money_unit, _looks(cut), rows, note)
+
+
+def _nowhere_note(case: Case) -> str:
+    causes = ["requests beyond a service's capacity", "work that was sent nowhere"]
+    causes += ["jobs that were late before they had a site"] * case.study.has_jobs
+    causes += ["work that still waited at the end"] * case.study.open_end
+    return f"No site: the penalty for {', for '.join(causes[:-1])}, and for {causes[-1]}."
 
 
 def _table(case: Case, title: str, cut: pd.DataFrame, baseline: str | None) -> TableBlock:
@@ -103,13 +119,16 @@ def _table(case: Case, title: str, cut: pd.DataFrame, baseline: str | None) -> T
         cells = [Cell(amount(gap, signed=True), heat=gap / widest) for gap in gaps[label]]
         rows.append([Cell.of(look), Cell(amount(total - theirs, signed=True), relative, "total"), *cells])
     columns = [Cell("Policy"), Cell("Total"), *(Cell(look.label) for look in _looks(cut))]
-    minus = f", minus {baseline}" if baseline else ""
+    minus = f", minus {case.study.looks[baseline].label}" if baseline else ""
     return TableBlock(f"{title}{minus}", columns, rows, unit=case.study.money_unit)
 
 
 def _findings(case: Case, terms: pd.DataFrame, baselines: list[str]) -> Iterator[str]:
     """What sets the leader apart from each baseline, or else what it spends most on."""
-    leader, names = case.leader, [look.label.lower() for look in _looks(terms)]
+    leader, names = (
+        case.leader,
+        [("what was " * (look == _LEFT) + look.label).lower() for look in _looks(terms)],
+    )
     ours, others = _amounts(terms, leader), [label for label in baselines if label != leader]
     if names and not others and min(ours) >= 0 < sum(ours):
         most, name = max(zip(ours, names, strict=True))
@@ -118,6 +137,7 @@ def _findings(case: Case, terms: pd.DataFrame, baselines: list[str]) -> Iterator
         gaps = [one - other for one, other in zip(ours, _amounts(terms, label), strict=True)]
         usual = "a fixed margin" if label == PRACTICE else "the baseline"
         role = "hindsight" if label in case.study.hindsight else tuning(case.rows[label]) or usual
+        role += ", with jobs as a fluid" * (label in case.study.fluid)
         if abs(sum(gaps)) <= _NOTHING:
             yield f"{leader} costs the same as {label} ({role})."
             continue

@@ -19,24 +19,35 @@ from dcenv.report.savings import (
     saving_cell,
     worse,
 )
-from dcenv.report.study import Case, Study
-from dcenv.report.wording import WIDE_MARGIN, amount, has_a_wide_margin, listing, percent, tuning
+from dcenv.report.study import Case, Row, Study, calls_leave_doubt, grounds
+from dcenv.report.usage import busy_words, wait_words
+from dcenv.report.wording import (
+    CALLS,
+    MISSING,
+    WIDE_MARGIN,
+    amount,
+    call_count,
+    has_a_wide_margin,
+    listing,
+    percent,
+    tuning,
+)
 from dcenv.scenario.series import counted
 
 _KG_A_TONNE = 1000
 _YARDSTICK = "a yardstick that nobody can run"
-_SHORT = {BROKE: "too often short of capacity", BORDERLINE: "perhaps too often short of capacity"}
+_HOW_OFTEN = {BROKE: "too often", BORDERLINE: "perhaps too often"}
 
 
 def first_screen(case: Case) -> tuple[Answer, Section]:
     """The best policy that can be run, against the baseline; then every policy, in a table."""
     study = case.study
     baseline = choose_baseline(study, case.in_order)
-    best = next((one for one in case.in_order if one != baseline and one not in study.hindsight), None)
+    best = next((one for one in case.in_order if one != baseline and one not in study.yardsticks), None)
     if best and baseline:
         headline = _headline(case, best, baseline)
         details = [_money(case, best, baseline), _service(case, best, baseline)]
-    elif best := best or (baseline if baseline not in study.hindsight else None):
+    elif best := best or (baseline if baseline not in study.yardsticks else None):
         row = case.rows[best]
         cost, carbon = amount(row["total_cost"]), amount(row["carbon_kg"])
         headline = f"{best} costs {cost} {study.money_unit}, and emits {carbon} kg of carbon a day."
@@ -45,8 +56,11 @@ def first_screen(case: Case) -> tuple[Answer, Section]:
             _service(case, best, None),
         ]
     else:
-        headline, details = f"Each policy here saw the day in advance, and so is {_YARDSTICK}.", []
-    details.append(" ".join(_cautions(case, baseline)))
+        why = study.advantage(*case.rows).replace("each day", "the day")
+        headline, details = f"Each policy here {why}, and so is {_YARDSTICK}.", []
+    details.append(
+        " ".join(filter(None, [_usage(case, best or case.leader, baseline), *_cautions(case, baseline)]))
+    )
     shown = [one for one in dict.fromkeys([best, baseline]) if one]
     panel = peaks_panel(case, shown or [case.leader])
     title = f"Savings against {baseline}" if baseline else "Cost and service"
@@ -89,7 +103,11 @@ def _money(case: Case, best: str, baseline: str) -> str:
         text += f", which includes no {name} at all." if gap.may_be_none else "."
     bill, penalty = (saving(case, best, baseline, metric).mean for metric in ("realized_cost", "penalty"))
     if abs(penalty) >= 0.05 * gap.mean:
-        text += f" The bill itself is {_lower(bill)}, and penalties for lost service are {_lower(penalty)}."
+        left = case.study.end_charge(case.rows[baseline]) - case.study.end_charge(case.rows[best])
+        lost = 0.0 if math.isclose(penalty, left) else penalty - left
+        parts = [f"The bill itself is {_lower(bill)}", f"penalties for lost service are {_lower(lost)}"]
+        parts += [f"the charge for what was left at the run's end is {_lower(left)}"] * bool(left)
+        text += f" {', '.join(parts[:-1])}, and {parts[-1]}."
     carbon = saving(case, best, baseline, "carbon_kg").by_year(_KG_A_TONNE)
     year = f"{amount(gap.by_year().mean)} {case.study.currency}".rstrip()
     return (
@@ -125,20 +143,40 @@ def _service(case: Case, best: str, baseline: str | None) -> str:
     ours, theirs = case.rows[best], case.rows[baseline or best]
     clauses = []
     for loss in losses(case.study):
-        value, other = ours[loss.metric], theirs[loss.metric]
-        if (text := loss.spelled(value, other)).rstrip("%") != "0":
-            against = f" ({baseline}: {loss.spelled(other, value)})" if baseline else ""
+        text, other = loss.spelled(ours, theirs), loss.spelled(theirs, ours)
+        if text.split()[0].rstrip("%") != "0":
+            against = f" ({baseline}: {other})" if baseline and other != MISSING else ""
             clauses.append(loss.clause.format(text) + against)
     text = f"Under {best}, {listing(clauses) or 'no service was lost'}."
-    return text + (f" It was {_SHORT[ours['verdict']]}." if ours["verdict"] in _SHORT else "")
+    if short := _short(ours):
+        text += f" It was {short}."
+    if calls := call_count(ours):
+        text += f" The grid made {counted(calls, 'call')} to cut power, and none failed." * (
+            not ours["calls_failed"]
+        )
+        if calls_leave_doubt(ours):
+            text += f" With so few calls, up to {percent(ours[f'{CALLS}_high'])} could fail in the long run."
+    return text
+
+
+def _short(row: Row) -> str:
+    """A verdict other than kept, in plain words."""
+    if row["verdict"] == KEPT:
+        return ""
+    faults = {"unable to meet a call" if name == CALLS else "short of capacity" for name in grounds(row)}
+    return f"{_HOW_OFTEN[row['verdict']]} {listing(sorted(faults))}"
+
+
+def _usage(case: Case, best: str, baseline: str | None) -> str:
+    return f"{busy_words(case.study, best, [case.rows[best]])} {wait_words(case, best, baseline)}".strip()
 
 
 def _cautions(case: Case, baseline: str | None) -> Iterator[str]:
     study = case.study
     if failed := [failure["policy"] for failure in study.results.run["failures"]]:
         yield f"{listing(failed, 4)} stopped with an error, and {'have' if failed[1:] else 'has'} no results."
-    if baseline in study.hindsight:
-        yield f"{baseline} saw each day in advance: it is {_YARDSTICK}."
+    if baseline and baseline in study.yardsticks:
+        yield f"{baseline} {study.advantage(baseline)}: it is {_YARDSTICK}."
     if baseline and baseline != study.baseline:
         why = "which stands for common practice" if baseline == study.practice else "which came second"
         yield f"The baseline is {baseline}, {why}; --baseline names another."
@@ -152,7 +190,7 @@ def _name(case: Case, label: str, baseline: str | None) -> Cell:
     row = case.rows[label]
     notes = [
         "baseline" if label == baseline else "",
-        _YARDSTICK if label in case.study.hindsight else _SHORT.get(row["verdict"], ""),
+        _YARDSTICK if label in case.study.yardsticks else _short(row),
     ]
     return Cell.of(case.study.looks[label], "; ".join(filter(None, notes)))
 
@@ -162,15 +200,17 @@ def _loss_columns(study: Study) -> list[Cell]:
 
 
 def _is_clean(case: Case, label: str, baseline: str) -> bool:
-    runnable = label not in case.study.hindsight and case.rows[label]["verdict"] == KEPT
+    runnable = label not in case.study.yardsticks and case.rows[label]["verdict"] == KEPT
     return runnable and not worse(case, label, baseline)
 
 
-def _key(baseline: str) -> str:
+def _key(study: Study, baseline: str) -> str:
     return (
         "Money is the whole bill, with any price on carbon, plus penalties. Below 0 is a loss. Grey: 95%"
         f" interval. * May be chance: the interval includes 0. ▲ More service lost than under {baseline}."
         " Blue: a saving with no more lost."
+        + " Fluid jobs: the same work, but any part of it can pause and move for free."
+        * bool(study.fluid)
     )
 
 
@@ -185,7 +225,7 @@ def _savings_table(case: Case, baseline: str) -> TableBlock:
         *_loss_columns(study),
     ]
     rows = []
-    for label in sorted(case.in_order, key=lambda one: (one in study.hindsight, one == baseline)):
+    for label in sorted(case.in_order, key=lambda one: (one in study.yardsticks, one == baseline)):
         if label == baseline:
             cost, kg = (amount(case.rows[label][metric]) for metric in ("total_cost", "carbon_kg"))
             saved = [Cell("", f"costs {cost}"), Cell(""), Cell("", f"emits {kg}"), Cell("")]
@@ -195,7 +235,7 @@ def _savings_table(case: Case, baseline: str) -> TableBlock:
             saved = [saving_cell(one, _is_clean(case, label, baseline)) for one in figures]
         rows.append([_name(case, label, baseline), *saved, *loss_cells(case, label, baseline)])
     note = (
-        f"{_key(baseline)} A year is {DAYS_A_YEAR} times the mean of {season(case.days['day'])}; its"
+        f"{_key(study, baseline)} A year is {DAYS_A_YEAR} times the mean of {season(case.days['day'])}; its"
         " interval allows for no other seasons or prices."
     )
     return TableBlock("", columns, rows, note)
@@ -212,7 +252,8 @@ def _amounts_table(case: Case) -> TableBlock:
         ]
         for label in case.in_order
     ]
-    note = "Total cost is the whole bill plus penalties for lost service. 95% intervals are in grey."
+    left = ", and for what was left at the run's end" * case.study.open_end
+    note = f"Total cost is the whole bill plus penalties for lost service{left}. 95% intervals are in grey."
     return TableBlock("", [*columns, *_loss_columns(case.study)], rows, note)
 
 
@@ -224,10 +265,10 @@ def first_screen_of_stress(study: Study) -> tuple[Answer, Section] | None:
         rows = [case.rows[label] for case in shocked]
         return sum(row["verdict"] != KEPT for row in rows), sum(row["total_cost"] for row in rows)
 
-    order = sorted(study.looks, key=lambda label: (label in study.hindsight, standing(label)))
+    order = sorted(study.looks, key=lambda label: (label in study.yardsticks, standing(label)))
     baseline = choose_baseline(study, order)
     others = [label for label in order if label != baseline]
-    if not baseline or not others or (best := others[0]) in study.hindsight:
+    if not baseline or not others or (best := others[0]) in study.yardsticks:
         return None
     saved = [saving(case, best, baseline, "total_cost") for case in shocked]
     cheaper = [one for one in saved if one.mean > 0]
@@ -243,7 +284,7 @@ def first_screen_of_stress(study: Study) -> tuple[Answer, Section] | None:
     details = [
         f"Its dearest shock is {dearest.key['shock']}, at {cost} {study.money_unit} ({baseline}: {theirs})."
         f" With that shock, under {_service(dearest, best, baseline).removeprefix('Under ')}",
-        " ".join(_cautions(dearest, baseline)),
+        " ".join(filter(None, [_usage(dearest, best, baseline), *_cautions(dearest, baseline)])),
     ]
     pages: list[tuple[Cell, list[Block]]] = [
         (Cell.of(study.looks[label]), [_shocks_table(study, label, baseline)]) for label in others
@@ -266,5 +307,5 @@ def _shocks_table(study: Study, label: str, baseline: str) -> TableBlock:
         ]
         for case in study.cases
     ]
-    note = f"{_key(baseline)} A shock strikes every test day, so nothing is extrapolated to a year."
+    note = f"{_key(study, baseline)} A shock strikes every test day, so nothing is extrapolated to a year."
     return TableBlock("", [*columns, *_loss_columns(study)], rows, note)

@@ -6,7 +6,15 @@ from typing import Any
 from dcenv.evaluation.experiment import ResultTables
 from dcenv.report.answer import answer, notices
 from dcenv.report.blocks import Answer, Block, Facts, Notice, Section, page
-from dcenv.report.cases import breaking_points, shocks, stress_answer, sweep_answer, sweep_sections, unshocked
+from dcenv.report.cases import (
+    breaking_points,
+    shocks,
+    stress_answer,
+    sweep_answer,
+    sweep_sections,
+    unshocked,
+    usage_by_case,
+)
 from dcenv.report.closeup import closeup
 from dcenv.report.comparison import differences, latency, safety, scoreboard
 from dcenv.report.failures import drift, failures
@@ -14,6 +22,7 @@ from dcenv.report.money import money
 from dcenv.report.opening import first_screen, first_screen_of_stress
 from dcenv.report.peaks import peaks
 from dcenv.report.study import Study
+from dcenv.report.usage import usage
 from dcenv.report.wording import listing, setting
 from dcenv.scenario.series import counted
 
@@ -38,10 +47,32 @@ def render(results: ResultTables) -> str:
     return page(
         f"dcenv {run['command']} · {run['scenario']['name']}",
         opening,
-        [*sections, Section("About this run", "", [Facts(TERMS), Facts(provenance(run))])],
+        [*sections, Section("About this run", "", [Facts(_terms(study)), Facts(provenance(run))])],
         tags(run, len(results.fleet.sites)),
         warnings,
     )
+
+
+def _terms(study: Study) -> dict[str, str]:
+    terms = dict(TERMS)
+    if study.has_calls:
+        terms["ε"] += " The share of calls that failed must be at or below it too."
+        terms["Calls"] = (
+            "Times at which the grid holds a site to its firm draw. The site always keeps to that, and the"
+            " call has failed if it had to shed load, or stop jobs that cannot pause. Each call is one trial."
+        )
+    if study.open_end:
+        terms["Open end"] = (
+            "Nothing falls due on the last day. Work that still waits then, and charge that batteries lack,"
+            " are added to that day's penalty, at the run's mean cost of a kWh."
+        )
+    if study.fluid:
+        terms["Fluid jobs"] = (
+            f"For {listing(study.fluid)}, the same work was a fluid: any part of it can pause and move for"
+            " free, and all of a class may wait as long as a typical job of it. So there are no waits, pauses"
+            " or restarts to show, and lateness is by other deadlines."
+        )
+    return terms
 
 
 def with_origin(opening: Answer, run: dict[str, Any]) -> Answer:
@@ -63,7 +94,7 @@ def with_origin(opening: Answer, run: dict[str, Any]) -> Answer:
 def _contents(study: Study) -> tuple[Answer, list[Section], list[Notice]]:
     """The opening, the sections, and the warnings that stand between the two."""
     if "shock" in study.groups:
-        sections = [shocks(study), latency(study), breaking_points(study)]
+        sections = [shocks(study), usage_by_case(study), latency(study), breaking_points(study)]
         if calm := unshocked(study):
             sections += [
                 Section("With no shock", " ".join(answer(calm).details), [scoreboard(calm)]),
@@ -81,6 +112,7 @@ def _contents(study: Study) -> tuple[Answer, list[Section], list[Notice]]:
         savings,
         peaks(case),
         Section("Results", "", [*_verdict(study, answer(case)), scoreboard(case)]),
+        usage(case),
         latency(study),
         safety(case),
         money(case),
@@ -101,16 +133,25 @@ def tags(run: dict[str, Any], sites: int) -> list[str]:
     partly = "partly " if run["scenario"].get("partly_synthetic") else ""
     stride = run["settings"].get("test_every", 1)
     dates = " to ".join(dict.fromkeys([str(run["first_day"]), str(run["last_day"])]))
+    minutes, leads = (
+        sorted({value or 0 for value in run.get("varied", {}).get(key) or [run["scenario"].get(key)]})
+        for key in ("slot_minutes", "lead_hours")
+    )
     return [
         *([f"{partly}synthetic data"] if run["scenario"]["synthetic"] else []),
         counted(run["test_days"], "test day") + (", drawn at random" if shuffled else ""),
         *([f"one day in {stride}"] if stride > 1 else []),
         dates,
         counted(sites, "site"),
-        f"{run['scenario']['slot_minutes']}-minute slots",
+        f"slots of {_range(minutes)} minutes" if minutes[1:] else f"{minutes[0]:g}-minute slots",
         *(["joined days"] if run["scenario"].get("carry_over") else []),
-        *([f"planned {lead:g} h ahead"] if (lead := run["scenario"].get("lead_hours")) else []),
+        *(["open end"] if run["scenario"].get("open_end") else []),
+        *([f"planned {_range(leads)} h ahead"] if any(leads) else []),
     ]
+
+
+def _range(rising: list[float]) -> str:
+    return " to ".join(dict.fromkeys([f"{rising[0]:g}", f"{rising[-1]:g}"]))
 
 
 def provenance(run: dict[str, Any]) -> dict[str, str]:

@@ -1,15 +1,15 @@
 """What a policy saves against the baseline, and what service it loses, as figures, words and table cells."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from dcenv.evaluation.intervals import mean_interval
 from dcenv.report.blocks import Cell
-from dcenv.report.study import Case, Study
-from dcenv.report.wording import amount, percent, span
+from dcenv.report.study import Case, Row, Study
+from dcenv.report.wording import amount, failed_calls, percent, span
 
 DAYS_A_YEAR = 365
 _ROUNDING = 1e-6  # what a solver's tolerance leaves of an amount that is really 0
@@ -64,33 +64,47 @@ class Loss(NamedTuple):
     clause: str
     """Of the amount, in a sentence."""
     more: str
-    needs: str = "sites"
-    """The part of a fleet without which it cannot occur."""
+    can_occur: Callable[[Study], object] = lambda study: True
 
-    def spelled(self, value: float, beside: float | None = None) -> str:
+    def spelled(self, row: Row, beside: Row) -> str:
+        value = row[self.metric]
+        if self.metric == "calls_failed":
+            return failed_calls(row)
         if self.metric.endswith("_share"):
-            return percent(value, beside)
+            return percent(value, beside[self.metric])
         return "0" if value < _ROUNDING else "<0.01" if value < 0.01 else amount(value)
+
+
+def _serves(study: Study) -> bool:
+    return bool(study.results.fleet.services)
+
+
+def _has_jobs_that_cannot_pause(study: Study) -> bool:
+    fleet = study.results.fleet
+    return study.has_jobs and bool(np.isinf(fleet.restart_s[fleet.whole]).any())
 
 
 # fmt: off
 LOSSES = (
     Loss("slo_miss_share", "Too slow or dropped", "of requests", "{} of requests were too slow or dropped",
-         "more requests are too slow or dropped", "services"),
+         "more requests are too slow or dropped", _serves),
     Loss("dropped_requests", "Dropped", "requests a day", "{} requests a day were dropped",
-         "more requests are dropped", "services"),
+         "more requests are dropped", _serves),
     Loss("late_gpu_hours", "Late training", "GPU-hours a day", "{} GPU-hours of training a day were late",
-         "more training is late", "classes"),
+         "more training is late", lambda study: study.results.fleet.classes),
+    Loss("job_stops", "Stopped jobs", "jobs a day", "{} jobs a day were stopped and lost their work",
+         "more jobs are stopped", _has_jobs_that_cannot_pause),
     Loss("unserved_kwh", "Unserved energy", "kWh a day", "{} kWh of load a day had no power",
          "more load has no power"),
+    Loss("calls_failed", "Failed calls", "of the grid's calls", "{} calls to cut power failed",
+         "more calls to cut power fail", lambda study: study.has_calls),
 )
 # fmt: on
 
 
 def losses(study: Study) -> list[Loss]:
     """Those that this fleet can have."""
-    results = study.results
-    return [one for one in LOSSES if one.metric in results.summary and getattr(results.fleet, one.needs)]
+    return [one for one in LOSSES if one.metric in study.results.summary and one.can_occur(study)]
 
 
 def worse(case: Case, policy: str, baseline: str) -> list[Loss]:
@@ -101,7 +115,7 @@ def worse(case: Case, policy: str, baseline: str) -> list[Loss]:
 
 def choose_baseline(study: Study, best_first: Iterable[str]) -> str | None:
     """The one asked for; or else today's practice, if it ran; or else the runner-up."""
-    ranked = [label for label in best_first if label not in study.hindsight]
+    ranked = [label for label in best_first if label not in study.yardsticks]
     if study.baseline in study.looks:
         return study.baseline
     if len(ranked) < 2:
@@ -120,9 +134,8 @@ def loss_cells(case: Case, policy: str, baseline: str | None, both: bool = False
     more = worse(case, policy, baseline or policy)
     cells = []
     for loss in losses(case.study):
-        value = case.rows[policy][loss.metric]
-        other = case.rows[baseline or policy][loss.metric]
-        ours, theirs = loss.spelled(value, other), loss.spelled(other, value)
+        row, other = case.rows[policy], case.rows[baseline or policy]
+        ours, theirs = loss.spelled(row, other), loss.spelled(other, row)
         note = f"against {theirs}" * (both and ours != theirs)
         cells.append(Cell(f"▲ {ours}", note, "borderline") if loss in more else Cell(ours, note))
     return cells

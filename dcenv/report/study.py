@@ -1,5 +1,7 @@
 """A run's results as the report's sections read them, and the table cells that they share."""
 
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -8,11 +10,14 @@ import pandas as pd
 
 from dcenv.evaluation.experiment import ResultTables
 from dcenv.evaluation.summary import paired_differences, split, summarize
-from dcenv.evaluation.verdicts import BORDERLINE, BROKE, KEPT, judged
+from dcenv.evaluation.verdicts import BORDERLINE, BROKE, KEPT, VERDICTS, judged_with_calls
 from dcenv.report.blocks import Cell, Symbol, policy_looks
 from dcenv.report.wording import (
+    CALLS,
     CONSTRAINTS,
     amount,
+    call_count,
+    failed_calls,
     headlines,
     money_unit,
     percent,
@@ -20,6 +25,7 @@ from dcenv.report.wording import (
     span,
     without_false_settings,
 )
+from dcenv.scenario.series import counted
 
 Row = dict[Any, Any]
 
@@ -27,6 +33,16 @@ SIGNS = {KEPT: "✓", BORDERLINE: "≈", BROKE: "✕"}
 TINTS = "✓ at or below ε; ≈ above ε, but the days are too few to tell; ✕ above ε by more than sampling error."
 NOT_JUDGED = "not judged"
 PRACTICE = "headroom"
+AS_A_FLUID = "ran the jobs as a fluid"
+
+_OF_WHOLE_JOBS = (
+    "jobs_started",
+    "job_wait_s",
+    "job_pauses",
+    "job_stops",
+    "restart_gpu_hours",
+    "undone_gpu_hours",
+)
 
 
 class Study:
@@ -40,11 +56,23 @@ class Study:
         described = results.run["policies"]
         ran = list(results.summary["policy"].unique())
         self.hindsight = [label for label, policy in described.items() if policy.get("hindsight")]
+        self.has_jobs = results.fleet.spec.has_jobs and "jobs_started" in results.summary
+        self.fluid = [label for label in ran if self.has_jobs and described.get(label, {}).get("fluid_jobs")]
+        """These met the same work as a fluid, where the others met whole jobs."""
+        self.yardsticks = list(dict.fromkeys([*self.hindsight, *self.fluid]))
+        """Nobody can run these, so they are not ranked."""
+        self.has_calls = "calls" in results.summary and bool(results.summary["calls"].any())
+        """Whether any fell on the test days."""
+        self.has_cfe = any(outcome.day.cfe is not None for outcome in results.closeups.values())
+        self.open_end = bool(results.run["scenario"].get("open_end"))
+        self.rates = [*CONSTRAINTS, *[CALLS] * self.has_calls]
+        self.tints = TINTS.replace("days", "days or calls") if self.has_calls else TINTS
         self.intraday = [label for label, policy in described.items() if policy.get("intraday")]
         judged = results.summary.get("power_judged", pd.Series(1, results.summary.index))
         self.unbought = list(dict.fromkeys([*self.intraday, *results.summary["policy"][judged < 1]]))
         """These need not buy the power that they declare, so their planned figures do not compare."""
-        looks = policy_looks(dict.fromkeys([*described, *ran]), self.hindsight)
+        looks = policy_looks(dict.fromkeys([*described, *ran]), self.yardsticks)
+        looks |= {label: replace(looks[label], label=f"{label} (fluid jobs)") for label in self.fluid}
         self.looks = {label: look for label, look in looks.items() if label in ran}
         self.baseline: str | None = results.run.get("options", {}).get("baseline")
         """The one that was asked for, which may have failed."""
@@ -56,6 +84,24 @@ class Study:
         """The policies that are not set against others by this metric."""
         return self.unbought if metric.startswith("planned_") else []
 
+    def advantage(self, *labels: str) -> str:
+        """What makes each of these a yardstick."""
+        reasons = {"saw each day in advance": self.hindsight, AS_A_FLUID: self.fluid}
+        found = [text for text, some in reasons.items() if set(labels) & set(some)]
+        return (" or " if labels[1:] else " and ").join(found)
+
+    def end_charge(self, metrics: Row) -> float:
+        """The part of a day's penalty, or of a mean, that is for what was left at an open end."""
+        if not self.open_end:
+            return 0.0
+        prices = self.results.fleet.settlement
+        rest = metrics["penalty"] - (
+            prices.unserved_kwh * metrics["unserved_kwh"]
+            + prices.late_gpu_hour * metrics["late_gpu_hours"]
+            + prices.excess_request * metrics["excess_requests"]
+        )
+        return rest if rest > 1e-9 * metrics["penalty"] else 0.0
+
 
 class Case:
     """The policies under one shock or one setting. `compare` has a single case."""
@@ -64,6 +110,18 @@ class Case:
         self.study, self.key = study, key
         self.rows: dict[str, Row] = {row["policy"]: row for row in summary.to_dict("records")}
         self.epsilon = float(summary["epsilon"].iloc[0])
+        for label, row in self.rows.items():
+            # The summary has 0 for a mean over nothing, which would read as the best figure there is.
+            if label in study.fluid:
+                row |= dict.fromkeys(_OF_WHOLE_JOBS, np.nan)
+            if not row.get("jobs_started"):
+                row["job_wait_s"] = np.nan
+            if not row.get("calls"):
+                row[CALLS] = np.nan
+        if (jobs := study.results.jobs) is not None:
+            unstarted = self.part_of(jobs[jobs["start"].isna()])["policy"].value_counts()
+            for label, row in self.rows.items():
+                row["never_started"] = int(unstarted.get(label, 0))
 
     @property
     def label(self) -> str:
@@ -85,7 +143,7 @@ class Case:
 
     def ranked(self, *verdicts: str, by: str = "total_cost") -> list[str]:
         """The policies with these verdicts that could really be run, cheapest first."""
-        barred = [*self.study.hindsight, *self.study.incomparable(by)]
+        barred = [*self.study.yardsticks, *self.study.incomparable(by)]
         able = [
             label for label, row in self.rows.items() if row["verdict"] in verdicts and label not in barred
         ]
@@ -93,7 +151,7 @@ class Case:
 
     @cached_property
     def in_order(self) -> list[str]:
-        """Every policy: by verdict, the cheapest first, and then those with hindsight."""
+        """Every policy: by verdict, the cheapest first, and then the yardsticks."""
         ranked = [label for verdict in SIGNS for label in self.ranked(verdict)]
         return list(dict.fromkeys([*ranked, *self.rows]))
 
@@ -134,7 +192,31 @@ def _with_rate_verdicts(results: ResultTables) -> pd.DataFrame:
 
 def worst(row: Row) -> str:
     """The judged violation column with the highest rate."""
-    return max(judged(row), key=lambda name: np.nan_to_num(row[name]))
+    return max(judged_with_calls(row), key=lambda name: np.nan_to_num(row[name]))
+
+
+def grounds(row: Row) -> list[str]:
+    """The rates that give the row its verdict, the highest first. A higher one may rest on too few calls."""
+    ranks = {name: VERDICTS.index(row[f"{name}_verdict"]) for name in judged_with_calls(row)}
+    return sorted((name for name in ranks if ranks[name] == max(ranks.values())), key=lambda name: -row[name])
+
+
+def too_few(rows: Iterable[Row]) -> str:
+    """What borderline rows lack: `days`, `calls`, or both."""
+    kinds = {"calls" if name == CALLS else "days" for row in rows for name in grounds(row)}
+    return " and ".join(sorted(kinds, reverse=True)) or "days"
+
+
+def rate_words(row: Row, name: str) -> str:
+    """`inference 12.5%`, or `2 of 14 calls failed`."""
+    if name == CALLS:
+        return f"{call_count(row, 'calls_failed'):,} of {counted(call_count(row), 'call')} failed"
+    return f"{CONSTRAINTS[name]} {percent(row[name], row['epsilon'])}"
+
+
+def calls_leave_doubt(row: Row) -> bool:
+    """Whether the calls are too few to show on which side of ε the long-run rate of failures is."""
+    return call_count(row) > 0 and row[f"{CALLS}_verdict"] != BROKE and row[f"{CALLS}_high"] > row["epsilon"]
 
 
 def ends(row: Row, metric: str) -> tuple[float, float]:
@@ -147,6 +229,12 @@ def rate_cell(rate: float, verdict: str, epsilon: float) -> Cell:
     return Cell(text) if verdict == KEPT else Cell(f"{SIGNS[verdict]} {text}", tone=verdict)
 
 
+def calls_cell(row: Row) -> Cell:
+    if not call_count(row):
+        return Cell("no calls")
+    return replace(rate_cell(row[CALLS], row[f"{CALLS}_verdict"], row["epsilon"]), note=failed_calls(row))
+
+
 def misses(row: Row) -> str:
     return f"{percent(row['slo_miss_share'])} miss SLO"
 
@@ -155,4 +243,7 @@ def worst_cell(row: Row) -> Cell:
     """The verdict, with the highest judged violation rate and the requests that missed their SLO."""
     name = worst(row)
     text = f"{SIGNS[row['verdict']]} {percent(row[name], beside=row['epsilon'])}"
-    return Cell(text, (f"{CONSTRAINTS[name]}; " if row[name] > 0 else "") + misses(row), row["verdict"])
+    notes = [CONSTRAINTS.get(name) or rate_words(row, name)] if row[name] > 0 else []
+    if name not in grounds(row):
+        notes.append(f"{SIGNS[row['verdict']]} for {rate_words(row, grounds(row)[0])}")
+    return Cell(text, "; ".join([*notes, misses(row)]), row["verdict"])

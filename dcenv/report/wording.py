@@ -11,6 +11,9 @@ from dcenv.model.metrics import METRICS, MONEY, VIOLATIONS
 MISSING = "–"
 
 CONSTRAINTS = {name: METRICS[name].label.lower() for name in VIOLATIONS}
+CALLS = "violation_call"
+RATES = CONSTRAINTS | {CALLS: "failed calls"}
+"""All that a verdict can rest on."""
 
 
 def money_unit(currency: str) -> str:
@@ -38,6 +41,25 @@ def amount(value: float, signed: bool = False) -> str:
         return "0"
     decimals = max(0, 2 - math.floor(math.log10(abs(value))))
     return f"{value:{'+' if signed else ''},.{decimals}f}".replace("-", "−")
+
+
+def duration(seconds: float) -> str:
+    """In seconds, minutes or hours, whichever keeps the number small."""
+    if not math.isfinite(seconds):
+        return MISSING
+    if seconds < 99.5:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 3570 else f"{seconds / 3600:,.{int(seconds < 36e4)}f} h"
+
+
+def call_count(row: Mapping[Any, Any], metric: str = "calls") -> int:
+    """On all the days of a summary's row, which has their mean."""
+    return round(row.get(metric, 0) * row["days"])
+
+
+def failed_calls(row: Mapping[Any, Any]) -> str:
+    """`2 of 14`."""
+    return f"{call_count(row, 'calls_failed'):,} of {call_count(row):,}"
 
 
 def give_or_take(value: float, margin: float) -> str:
