@@ -18,6 +18,8 @@ from numba import njit
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.dispatcher import Dispatcher
 
+from dcenv.model.linking import LinkingDispatcher
+
 _INSTALLED = ("builtins", "math", "numba", "numpy")
 
 
@@ -30,6 +32,7 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def decorate(function: Callable[..., Any]) -> Any:
         dispatcher = njit(**options)(function)
         if isinstance(dispatcher, Dispatcher):  # with NUMBA_DISABLE_JIT it is the function itself
+            dispatcher.__class__ = LinkingDispatcher
             with suppress(RuntimeError):
                 vars(dispatcher)["_cache"] = _CacheByContent(dispatcher)
         return dispatcher

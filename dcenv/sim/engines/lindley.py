@@ -126,17 +126,18 @@ def run_pool(
 
     Returns how many requests arrived, were served too slowly and timed out, and the served ones' seconds.
     """
-    gaps, sizes, tally = np.empty(_BLOCK), np.empty(_BLOCK), (0, 0, 0, 0.0)
+    zero = np.int64(0)  # for a literal, Numba would compile each callee once more
+    gaps, sizes, tally = np.empty(_BLOCK), np.empty(_BLOCK), (zero, zero, zero, 0.0)
     for instance in range(len(backlog_s)):
         stream = _hash(_hash(np.uint64(seed), interval), instance)
-        clock, free_at, drawn = 0.0, backlog_s[instance], 0
+        clock, free_at, drawn = 0.0, backlog_s[instance], zero
         while clock < seconds:
             if len(trace):
                 _replay(trace, np.int64(stream >> np.uint64(2)) + drawn, shape[2], gaps, sizes)
             else:
                 _draw(stream, drawn, gaps, sizes)
-                _reshape(gaps, shape[0], _hash(~stream, 0), drawn)
-                _reshape(sizes, shape[1], _hash(~stream, 1), drawn)
+                _reshape(gaps, shape[0], _hash(~stream, zero), drawn)
+                _reshape(sizes, shape[1], _hash(~stream, zero + 1), drawn)
             drawn += _BLOCK
             clock, free_at, tally = _serve(gaps, sizes, queue, seconds, clock, free_at, tally)
         backlog_s[instance] = max(0.0, free_at - seconds)
@@ -149,7 +150,7 @@ def carry_over(backlog_s: Array, before: int, now: int, sampled: int, seed: int,
 
     The sample is spread evenly over the pool from a random offset, so new, empty instances get their due.
     """
-    offset = _uniforms(_hash(~np.uint64(seed), interval), 0)[0]
+    offset = _uniforms(_hash(~np.uint64(seed), interval), np.int64(0))[0]
     carried = np.zeros(sampled)
     for index in range(sampled):
         instance = int((index + offset) * now / sampled)
