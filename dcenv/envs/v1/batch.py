@@ -177,7 +177,7 @@ def _closing_at(hardware: Any, closing_slot: int) -> Hardware:
 
 @kernel
 def _with_jobs(s: Any, jobs: Array) -> Scheduler:
-    return Scheduler(jobs, s.classes, s.sites, s.pools, s.notes, s.live, s.events, s.ranked, s.counts)
+    return Scheduler(jobs, *s[1:])
 
 
 @outlined_kernel

@@ -8,21 +8,25 @@ from dcenv.model.arrays import Array
 from dcenv.model.fleet import Fleet
 from dcenv.sim.settlement.state import record
 
-# `restart_s` and `move_s` are infinite where jobs cannot do that. From `least_gpus` on, a class's fields
-# describe its queue, and from `arrived_gpu_s` on they are the slot's sums.
+# `restart_s` and `move_s` are infinite where jobs cannot do that. From `arrived_gpu_s` to `started`, a
+# class's fields are the slot's sums. The rest describe its leaves of the queue.
 _CLASS = record(
-    "full_kw delay_s slowdown restart_s move_s restart_price least_gpus least_overdue_gpus least_passed_gpus"
-    " arrived_gpu_s unplaced_late_gpu_s wait_s",
-    "head tail cursor overdue limited started",
+    "full_kw delay_s slowdown restart_s move_s restart_price arrived_gpu_s unplaced_late_gpu_s wait_s",
+    "started head tail cursor waiting overdue limited",
 )
-# kW are those beyond what the same GPUs draw when idle. From `closed` on, a site's fields are a reservation.
-_SITE = record("most_gpus most_kw idle_kw gpus kw reserved_s spare_gpus", "closed")
+# kW are those beyond what the same GPUs draw when idle. From `reserved_s` on, a site's fields are a
+# reservation, and what will be free as the search for one goes on.
+_SITE = record(
+    "most_gpus most_kw all_gpus idle_kw gpus kw reserved_s spare_gpus later_quota later_gpus later_kw",
+    "closed wanted",
+)
 POOL_SUMS = (
     "peak_gpus busy_gpu_s full_power_gpu_s done_gpu_s restart_gpu_s undone_gpu_s late_gpu_s pauses stops"
 )
 """What a slot's jobs did at a site. `full_power_gpu_s` is their energy, in a GPU's full power."""
 _POOL = record("quota power_cap speed gpus " + POOL_SUMS, "allowed")
-_NOTE = record("late_s kw expected_end_s", "before after overdue")
+_NOTE = record("late_s kw", "before leaf overdue")
+_NODE = record("gpus overdue_gpus limited_gpus asks_s", "job")
 _ENTRY = record("key", "job")
 
 
@@ -35,12 +39,16 @@ class Scheduler(NamedTuple):
     pools: Array  # site, class
     notes: Array  # job
     live: Array  # positions of the jobs that the slot has met and that were not done as it began
+    queue: Array  # a tree of those that wait or are paused
     events: Array  # a heap
-    ranked: Array  # another, of jobs to stop or of those that will end
-    counts: Array  # of the jobs submitted so far, of `live`, and of `events`
+    limits: Array  # another, of when running jobs reach their limits. Some may have ended.
+    ranked: Array  # another, of jobs to stop; or those that were taken from `limits` for a moment
+    counts: Array  # of the jobs submitted before the slot, of `live`, of `events` and of `limits`
 
 
-SUBMITTED, LIVE, EVENTS = range(3)
+SUBMITTED, LIVE, EVENTS, LIMITS = range(4)
+ROUNDING = 0.5 + 1 / 64
+"""Added to milliseconds before they are cut off. Exact halves are common, and noise must not decide them."""
 
 
 def new_scheduler(fleet: Fleet, jobs: Array) -> Scheduler:
@@ -49,10 +57,13 @@ def new_scheduler(fleet: Fleet, jobs: Array) -> Scheduler:
     classes["full_kw"], classes["delay_s"] = fleet.training_kw, fleet.max_delay * fleet.slot_s
     classes["slowdown"], classes["restart_price"] = fleet.max_slowdown, fleet.restart_price
     classes["restart_s"], classes["move_s"] = fleet.restart_s, fleet.move_s
-    sites["idle_kw"] = fleet.idle_gpu_kw
+    sites["all_gpus"], sites["idle_kw"] = fleet.training_gpus, fleet.idle_gpu_kw
     pools = np.zeros(fleet.class_allowed.shape, _POOL)
     pools["allowed"] = fleet.class_allowed & fleet.whole
     # In one slot a job can fall due, end its restart and finish.
-    heaps = np.zeros(3 * len(jobs), _ENTRY), np.zeros(len(jobs), _ENTRY)
+    events, limits, ranked = (np.zeros(entries * len(jobs), _ENTRY) for entries in (3, 1, 1))
     notes, live = np.zeros(len(jobs), _NOTE), np.zeros(len(jobs), np.int64)
-    return Scheduler(jobs, classes, sites, pools, notes, live, *heaps, np.zeros(3, np.int64))
+    queue = np.zeros(2 << max(len(jobs) - 1, 0).bit_length(), _NODE)
+    return Scheduler(
+        jobs, classes, sites, pools, notes, live, queue, events, limits, ranked, np.zeros(4, np.int64)
+    )
