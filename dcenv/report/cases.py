@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dcenv.evaluation.summary import setting_differences
-from dcenv.evaluation.verdicts import BORDERLINE, KEPT
+from dcenv.evaluation.verdicts import BORDERLINE, BROKE, KEPT
 from dcenv.model.arrays import Array
 from dcenv.model.metrics import METRICS
 from dcenv.model.options import SWEEP_AXES
@@ -140,6 +140,8 @@ def stress_answer(study: Study) -> Answer:
         details.append(f"No ranked policy kept it under {listing(fatal, 6)}.")
     if most:
         details.append(_dearest(max(survived, key=survived.__getitem__), shocked))
+    if calls := _calls_at(shocked, "shock"):
+        details.append(calls)
     if calm:
         details.append(f"With no shock: {answer(calm).headline}")
     return Answer(headline, details)
@@ -226,7 +228,7 @@ def sweep_answer(study: Study) -> Answer:
     (best, most), *others = wins.most_common()
     feat = "was the cheapest policy that kept ε" if len(study.looks) > 1 else "kept ε"
     headline = f"{best} {feat} at {'all' if most == len(cases) else f'{most} of'} {varied}"
-    details = ["Cheapest is by total cost: the energy really drawn, plus penalties."]
+    details = ["Cheapest is by total cost: the whole bill, plus penalties."]
     if others:
         headline += f"; {listing((f'{label} at {count}' for label, count in others), 3)}"
     if close := [case.label for case in cases if case.ranked(KEPT) and case.close_rivals]:
@@ -240,16 +242,18 @@ def sweep_answer(study: Study) -> Answer:
     return Answer(f"{headline}.", [" ".join(details), *more])
 
 
-def _calls_at(cases: Sequence[Case]) -> str:
-    """How many calls the verdicts of a sweep rest on."""
+def _calls_at(cases: Sequence[Case], kind: str = "setting") -> str:
+    """How many calls the verdicts rest on, and where those of the best policy broke ε or leave a doubt."""
     leaders = {case.label: case.rows[case.leader] for case in cases}
     fewest, most = (pick(map(call_count, leaders.values())) for pick in (min, max))
     if not most:
         return ""
     count = f"{fewest:,} to " * (fewest < most) + counted(most, "call")
     text = f"The share of calls that fail is held to ε too, over {count}."
+    if broke := [label for label, row in leaders.items() if row[f"{CALLS}_verdict"] == BROKE]:
+        text += f" At {_places(broke, kind)}, too many failed under the best policy."
     if unsure := [label for label, row in leaders.items() if calls_leave_doubt(row)]:
-        text += f" At {_places(unsure)}, they are too few to tell whether the best policy keeps it."
+        text += f" At {_places(unsure, kind)}, they are too few to tell whether the best policy keeps it."
     return text
 
 
@@ -300,8 +304,8 @@ def _changes_in(study: Study, changes: list[Row], metric: str) -> Estimates:
     return Estimates(title, scale, estimates, reference=0)
 
 
-def _places(labels: list[str]) -> str:
-    return "; ".join(labels) if len(labels) <= 4 else f"{len(labels)} settings"
+def _places(labels: list[str], kind: str = "setting") -> str:
+    return "; ".join(labels) if len(labels) <= 4 else counted(len(labels), kind)
 
 
 def _is_undercut(case: Case) -> bool:

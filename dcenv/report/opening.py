@@ -281,10 +281,14 @@ def first_screen_of_stress(study: Study) -> tuple[Answer, Section] | None:
     headline += f". It loses more service under {harmed}." if harmed else ". It loses no more service."
     dearest = max(shocked, key=lambda case: case.rows[best]["total_cost"])
     cost, theirs = (amount(dearest.rows[label]["total_cost"]) for label in (best, baseline))
+    # A surge would make the fleet look busier than it is.
+    calm = next((case for case in study.cases if case.key["shock"] == "none"), dearest)
+    if use := _usage(calm, best, baseline):
+        use = f"With {'that' if calm is dearest else 'no'} shock, under {use.removeprefix('Under ')}"
     details = [
         f"Its dearest shock is {dearest.key['shock']}, at {cost} {study.money_unit} ({baseline}: {theirs})."
         f" With that shock, under {_service(dearest, best, baseline).removeprefix('Under ')}",
-        " ".join(filter(None, [_usage(dearest, best, baseline), *_cautions(dearest, baseline)])),
+        " ".join(filter(None, [use, *_cautions(dearest, baseline)])),
     ]
     pages: list[tuple[Cell, list[Block]]] = [
         (Cell.of(study.looks[label]), [_shocks_table(study, label, baseline)]) for label in others

@@ -5,17 +5,18 @@ import re
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from cases import call_list, job_class, job_log, scenario, site, training_class
 from pytest import approx
 
 import dcenv
 from dcenv.report.answer import answer
-from dcenv.report.cases import shocks, sweep_answer
+from dcenv.report.cases import shocks, stress_answer, sweep_answer
 from dcenv.report.closeup import closeup, waiting_gpus
 from dcenv.report.comparison import safety, scoreboard
 from dcenv.report.money import money
-from dcenv.report.opening import first_screen
+from dcenv.report.opening import first_screen, first_screen_of_stress
 from dcenv.report.page import render, tags
 from dcenv.report.study import Study, worst_cell
 from dcenv.report.usage import started_within, usage, waits_by_policy
@@ -219,6 +220,22 @@ def test_a_verdict_that_rests_on_calls_names_them(results_of, days_of, fates, he
     assert cells(scoreboard(case))["a"]["Verdict on ε"].text == cell
     for note in (safety(case).blocks[0].points[0].note, worst_cell(case.rows["a"]).note):
         assert (f"{sum(fates)} of {len(fates)} calls failed" in note) == any(fates)
+
+
+@pytest.mark.parametrize(("group", "explain"), [("shock", stress_answer), ("seed", sweep_answer)])
+def test_the_settings_or_shocks_at_which_calls_decide_are_named(results_of, days_of, group, explain):
+    fates = {1: [1] * 40, 2: [1] * 5 + [0] * 35, 3: [0] * 40}
+    days = pd.concat(with_calls(days_of({"a": (500, 0, 0)}, **{group: str(n)}), a=fates[n]) for n in fates)
+    details = " ".join(explain(Study(results_of(days, [group]))).details)
+    assert f"over 40 calls. At {group} = 1, too many failed" in details
+    assert f"At {group} = 2, they are too few to tell" in details
+
+
+def test_a_surge_does_not_hide_that_a_fleet_is_idle(results_of, days_of):
+    busy = {"none": 0.3, "surge=2": 0.6}
+    days = pd.concat(days_of(count=3, shock=shock).assign(training_busy=busy[shock]) for shock in busy)
+    details = " ".join(first_screen_of_stress(Study(results_of(days, ["shock"])))[0].details)
+    assert re.search(r"With no shock, under \S+, training GPUs were 30% busy. Where most", details)
 
 
 def test_a_high_rate_on_few_calls_is_not_blamed_for_what_another_rate_broke(results_of, days_of):
