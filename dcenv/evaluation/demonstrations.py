@@ -94,6 +94,8 @@ def demonstrate(
     the environment runs the policy's own decisions, and the rewards are those of `compare`. Without, it runs
     the actions, so that replaying them gives the same episode. That can cost far more than the policy, and
     even more than the zero action: a commitment can be followed only roughly, and the imbalance is paid for.
+
+    A yardstick that takes whole jobs for a fluid, as `oracle` does, is refused where a scenario has them.
     """
     bare = getattr(env, "unwrapped", None)
     if not isinstance(bare, IntradayEnvV1):

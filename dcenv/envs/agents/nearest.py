@@ -75,13 +75,16 @@ class NearestActions:
     def _closing(self, day: int) -> bool:
         return days_left(self._batch.episodes, day) == 0
 
+    def _jobs(self) -> Array | None:
+        return self._batch.held.so_far(0) if self._batch.source.has_jobs else None
+
     def _commitment(self, first: int, day: int, wanted_kw: Array) -> Array:
         batch, tables, row, found_kw = self._batch, self._tables, first + day, np.zeros(wanted_kw.shape)
         ahead = row_of(tables.ahead, row)
         when = day == 0 or not batch.episodes.joined, self._closing(day)
         arrivals, unit = tables.arrivals_ahead[row], ahead.sites["usual_kw"].mean()
         peak_kw = batch.foreseen.sites["peak_kw"].copy()  # as just observed
-        work = arrivals, batch.held.so_far(0)
+        work = arrivals, self._jobs()
 
         def distance(action: Array) -> float:
             batch.foreseen.sites["peak_kw"] = peak_kw
@@ -103,7 +106,7 @@ class NearestActions:
         instance_kw, unit = fleet.pool_kw(1, fleet.site_capacity), outlook.sites["usual_kw"].mean()
         rate_kw = fleet.site_capacity * self._rules.services["kw_per_rate"][:, None]
 
-        jobs = batch.held.so_far(0)
+        jobs = self._jobs()
         capped, pool_kw = fleet.least_power_cap < 1, np.outer(fleet.training_gpus, fleet.training_kw)
 
         def power_kw(decision: Decision, training: Array) -> Array:

@@ -190,7 +190,7 @@ def _advance(
     tables: _TablesV1,
     scheduler: Scheduler | None,
     calls: bool | None,
-    held: JobTables,
+    held: JobTables | None,
     episodes: _Episodes,
     states: State,
     foreseen: State,
@@ -212,7 +212,7 @@ def _advance(
         if now.scenario != scenario or not moving[index]:
             continue
         state, action, slot = state_at(states, index), actions[index], now.slot
-        jobs = submitted(held, index)
+        jobs = None if held is None else submitted(held, index)
         if _committing(episodes, now, rules.slots):
             day = now.first + now.commits
             ahead = row_of(tables.ahead, day)
@@ -243,7 +243,7 @@ def _advance(
         _tally(state, -1.0, amounts[index])
         today = _closing_at(hardware, rules.slots - 1 if closing else -1)
         rates = tables.inference[row, slot]
-        if scheduler is None:
+        if scheduler is None or held is None:
             settle_slot(today, slot, conditions, arrivals, rates, decision, state, None, calls)
         else:
             own = _with_jobs(scheduler, held.jobs[index, : held.marks[index].loaded])
@@ -264,7 +264,7 @@ def _observe(
     outlooks: Outlook,
     ahead: Outlook,
     months: Array,
-    held: JobTables,
+    held: JobTables | None,
     episodes: _Episodes,
     states: State,
     foreseen: State,
@@ -277,7 +277,8 @@ def _observe(
         if now.scenario != scenario:
             continue
         state, rest = state_at(states, index), out[index, fixed:]
-        jobs, time_s = submitted(held, index), held.marks[index].time_s
+        jobs = None if held is None else submitted(held, index)
+        time_s = 0.0 if held is None else held.marks[index].time_s
         if _committing(episodes, now, rules.slots):
             day, month_days = now.first + now.commits, _month_days(months, episodes, now, now.commits)
             features, left = ahead.features[day, 0], days_left(episodes, now.commits)
@@ -421,11 +422,11 @@ class BatchV1:
         """Step the `moving` episodes with checked actions, or with what was `decided` for a slot."""
         amounts, before = np.zeros((len(moving), len(AMOUNTS))), self._site_bills() if self.by_site else None
 
-        calls = self.source.calls or None
+        calls, held = self.source.calls or None, self.held if self.source.has_jobs else None
 
         def work(first: int, stop: int, scratch: _Scratch) -> None:
             kept = (
-                self.held,
+                held,
                 self.episodes,
                 scratch.states,
                 scratch.foreseen,
@@ -525,12 +526,13 @@ class BatchV1:
 
     def observe(self) -> Array:
         out = np.empty((len(self.progress), len(self.space.names)), np.float32)
+        held = self.held if self.source.has_jobs else None
 
         def work(first: int, stop: int, scratch: _Scratch) -> None:
             for scenario, cache in enumerate(self.caches):
                 tables = cache.tables  # each array that a kernel is given costs time
                 own = scenario, scratch.rules[scenario], tables.outlook, tables.ahead, tables.months
-                _observe(first, stop, *own, self.held, self.episodes, self.states, scratch.foreseen, out)
+                _observe(first, stop, *own, held, self.episodes, self.states, scratch.foreseen, out)
 
         self._threads.run(work)
         return out

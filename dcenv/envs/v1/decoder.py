@@ -13,7 +13,6 @@ from dcenv.envs.v1.rules import Rules, rules_for
 from dcenv.model.arrays import Array
 from dcenv.model.contract import Briefing, Plan, SlotBriefing, SlotDecision
 from dcenv.model.fleet import Fleet
-from dcenv.model.jobs import Jobs
 from dcenv.model.state import FleetState
 from dcenv.sim.ledger import enter_decision
 from dcenv.sim.settlement.state import (
@@ -36,12 +35,9 @@ def _state(fleet: Fleet, start: FleetState) -> State:
     return state
 
 
-_NO_JOBS = Jobs.none(0.0).table(), 0.0
-
-
-def _jobs(start: FleetState) -> tuple[Array, float]:
+def _jobs(start: FleetState) -> tuple[Array | None, float]:
     """Its whole jobs as the kernels take them, and when they stood so."""
-    return _NO_JOBS if start.jobs is None else (start.jobs.table(), float(start.jobs.time_s))
+    return (None, 0.0) if start.jobs is None else (start.jobs.table(), float(start.jobs.time_s))
 
 
 class _Decoder:

@@ -335,26 +335,26 @@ def dispatch(
     closing: bool,
     action: Array,
     arrivals: Array,
-    jobs: Array,
+    jobs: Array | None,
     state: State,
     decision: Decision,
 ) -> None:
     """Fill in `decision`, given its `committed_kw`. The run ends with a day that is `closing`.
 
     Of `arrivals`, by class and slot from `past` slots before the day, only earlier slots are read. `jobs` are
-    the whole jobs that have been submitted.
+    the whole jobs that have been submitted; where it is None, their rules are not compiled.
     """
     views, classes = outlook.sites[slot], outlook.classes[slot]
     slots_left = rules.slots - 1.0 - slot if closing else np.inf
     _open_sites(rules, views, slots_left, action, state, decision)
     if rules.has_curves:
         cap_power(rules, action, decision)
-    if rules.has_jobs:
+    if jobs is not None:
         keep_jobs(rules, views, classes, action, jobs, decision)
     _place_inference(rules, views, outlook.rates[slot], action, decision)
     for index in each(views):
         rules.sites[index].spare_gpus = rules.sites[index].training_gpus
-    if rules.has_jobs:
+    if jobs is not None:
         fit_jobs(rules, views, decision)
 
     pool = sure = extra = 0.0
@@ -396,7 +396,7 @@ def dispatch(
     for work in each(classes):
         if not rules.classes[work].whole:
             _release(rules, work, slot, slots_left, classes[work], arrivals, state, decision.release)
-    if rules.has_jobs:
+    if jobs is not None:
         open_quotas(rules, views, jobs, decision)
     _close_sites(rules, decision)
 
@@ -409,7 +409,7 @@ def dry_slot(
     closing: bool,
     action: Array,
     arrivals: Array,
-    jobs: Array,
+    jobs: Array | None,
     state: State,
     decision: Decision,
 ) -> None:
@@ -452,7 +452,7 @@ def commit(
     closing: bool,
     action: Array,
     arrivals: Array,
-    jobs: Array,
+    jobs: Array | None,
     state: State,
     decision: Decision,
     committed_kw: Array,

@@ -134,7 +134,7 @@ def observe_month(
     views: Array,
     month_days: int,
     days_left: int,
-    jobs: Array,
+    jobs: Array | None,
     time_s: float,
     state: State,
     out: Array,
@@ -147,7 +147,7 @@ def observe_month(
     for index in range(len(views)):
         if rules.sites[index].demand_charge > 0:
             out[first + index] = _bounded(state.sites[index].peak_kw / site_kw)
-    if rules.has_jobs:
+    if jobs is not None:
         _observe_jobs(rules, jobs, time_s, out)
 
 
@@ -197,7 +197,7 @@ def observe_slot(
     slot: int,
     month_days: int,
     days_left: int,
-    jobs: Array,
+    jobs: Array | None,
     time_s: float,
     committed_kw: Array,
     arrivals: Array,
@@ -213,15 +213,15 @@ def observe_slot(
     first += len(rules.services)
     per_kw, all_unused = 1 / _site_kw(views), 0.0
     for index in range(sites):
-        site, view, queued, jobs_kw = rules.sites[index], views[index], 0.0, 0.0
+        site, view, queued = rules.sites[index], views[index], 0.0
         for work in each(classes):
             queued += state.training_pools[index, work].queued_gpu_hours / classes[work].usual
-            jobs_kw += rules.trainers[work, index].running * (
-                rules.curves[work].training_kw - site.idle_gpu_kw
-            )
         gained_kwh = state.sites[index].stored_kwh - site.start_kwh
         unused_kw = committed_kw[index] + view.renewable_kw - view.base_kw - site.placed_kw
-        unused_kw -= jobs_kw * view.overhead
+        if jobs is not None:
+            for work in each(classes):
+                gpu_kw = rules.curves[work].training_kw - site.idle_gpu_kw
+                unused_kw -= rules.trainers[work, index].running * gpu_kw * view.overhead
         all_unused += unused_kw
         out[first + sites + index] = 2 * gained_kwh / max(site.max_kwh - site.min_kwh, 1e-3)
         out[first + 2 * sites + index] = _bounded(queued)

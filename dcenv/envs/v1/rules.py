@@ -50,7 +50,6 @@ class Rules(NamedTuple):
     curves: Array  # class, as `Hardware` has them
     sites_at: int
     """Where the groups by site begin in a slot's action."""
-    has_jobs: bool
     has_curves: bool
     slots: int
     past: int
@@ -106,7 +105,7 @@ def rules_for(fleet: Fleet, day_ahead: bool = False) -> Rules:
     curves, has_curves = hardware_of(fleet, intraday=True).classes, bool((fleet.least_power_cap < 1).any())
     return Rules(
         sites, services, servers, capacity, classes, trainers, curves, at["headroom_power", fleet.sites[0]],
-        fleet.spec.has_jobs, has_curves, fleet.slots, int(fleet.past), fleet.slot_hours, premium, day_ahead,
+        has_curves, fleet.slots, int(fleet.past), fleet.slot_hours, premium, day_ahead,
     )  # fmt: skip
 
 
