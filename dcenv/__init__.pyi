@@ -64,6 +64,7 @@ from .reproduction import reproduce as reproduce
 from .scenario.loading import load_scenario as load_scenario
 from .scenario.spec_file import init as init
 from .sim.day import simulate as simulate
+from .sim.jobs.alone import run_alone as run_alone
 from .sim.shocks import parse_shock as parse_shock
 
 __version__: str

@@ -1,11 +1,11 @@
 """`headroom`: how many fleets are planned today."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from dcenv import Array, Briefing, Day, FleetState, History, Plan, Settings, simulate
+from dcenv import Array, Briefing, Day, Fleet, FleetState, History, Plan, Settings, simulate
 from policies.forecasting.features import Context, announced, series_of
 from policies.forecasting.split import DaySplit
 from policies.static import Static
@@ -39,6 +39,7 @@ class Headroom(Static):
         days = np.searchsorted(history.dates.astype(np.int64), self.learned["held_out"])
         trials = list(zip(days, self.learned["predicted"][0], strict=True))[:: -(-len(days) // _TRIAL_DAYS)]
         costs: list[float] = []
+        history = _for_single_days(history)
         while len(costs) < len(_SHARES) and (not costs or np.argmin(costs) >= len(costs) - 2):
             costs.append(sum(self._cost(history, *trial, _SHARES[len(costs)]) for trial in trials))
         self.learned["share"] = _SHARES[np.argmin(costs)]
@@ -74,3 +75,19 @@ class Headroom(Static):
         plan = super().plan(briefing)
         plan.notes["headroom"] = self.chosen
         return plan
+
+
+def _for_single_days(history: History) -> History:
+    """A day that is tried alone has no calls, takes whole jobs for a fluid, and must finish its work."""
+    spec, history = history.fleet.spec, replace(history, jobs=None, calls=None)
+    if not spec.ends_open:
+        return history
+    fluid = {
+        "jobs": None,
+        "restart_minutes": None,
+        "move_minutes": None,
+        "max_slowdown": 0,
+        "restart_price": 0,
+    }
+    classes = tuple(work.model_copy(update=fluid) for work in spec.training)
+    return replace(history, fleet=Fleet(spec.model_copy(update={"training": classes, "open_end": False})))

@@ -80,8 +80,8 @@ def schedule_pooled(
 ) -> Plan:
     """Call `solve(briefing, training=sets)` until each radius is enough for the timetable it leads to."""
     fleet = briefing.fleet
-    # A box is as good for work that cannot wait, and has no cones to solve.
-    waits = (fleet.max_delay > 0) & np.array([box.high.any() for box in boxes], bool)
+    # A box is as good for work that cannot wait, and has no cones to solve. Whole jobs have no timetable.
+    waits = (fleet.max_delay > 0) & ~fleet.whole & np.array([box.high.any() for box in boxes], bool)
 
     def sets(radii: Array) -> list[Box | Ellipsoid]:
         return [pooled[work].ellipsoid(radii[work]) if waits[work] else box for work, box in enumerate(boxes)]

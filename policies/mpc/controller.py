@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from dcenv import Array, Briefing, Facilities, Fleet, Plan, SlotBriefing, SlotDecision
+from dcenv import Array, Briefing, Facilities, Fleet, Jobs, Plan, SlotBriefing, SlotDecision
 from policies.forecasting.nowcast import TINY
 from policies.mpc.bounds import CalibratedBounds, by_kind
-from policies.scheduling import Basis, Likely, Limits, Start, expected_draw_kw, schedule
+from policies.scheduling import Basis, Likely, Limits, Start, schedule
+from policies.scheduling.job_trials import gpus_by_pool
+from policies.scheduling.likely import draw_with_full_quotas_kw
+from policies.scheduling.look_ahead import call_limits_kw
 from policies.uncertainty.sets import Box
 
 _KINDS = ("renewable", "training", "inference")
@@ -28,7 +31,7 @@ class Requirements:
         self.expected, self.bound = expected, bound = [by_kind(fleet, one) for one in outlook.after(seen)]
         # Work that can wait a slot may be run once it is known, so no plan has to keep its whole margin.
         slots, margin = np.arange(fleet.slots), bound.training - expected.training
-        can_wait = (fleet.max_delay > 0)[:, None] & (slots != self.closing_slot)
+        can_wait = ((fleet.max_delay > 0) & ~fleet.whole)[:, None] & (slots != self.closing_slot)
         kept = np.where(can_wait, _LATER_MARGIN * (slots > seen.shape[1]), 1)
         self.covered = bound._replace(
             training=np.where(can_wait, expected.training + kept * margin, bound.training)
@@ -59,9 +62,9 @@ def commit(briefing: Briefing, outlook: CalibratedBounds) -> Plan:
     """The day's plan, with the power that it is expected to draw: the premium is due either way."""
     fleet = briefing.fleet
     needs = Requirements(briefing, outlook, np.zeros((len(fleet.sites + fleet.classes + fleet.services), 0)))
-    plan = needs.plan(_by_the_meter(briefing), Start.of_day(briefing, oldest_first=True))
-    plan.grid_kw = expected_draw_kw(briefing, plan, *needs.expected)
-    del plan.notes["gap"]  # it is of a plan that will not be run
+    plan = needs.plan(_by_the_meter(briefing), Start.of_day(briefing, oldest_first=True, slot_by_slot=True))
+    plan.grid_kw = draw_with_full_quotas_kw(briefing, plan, *needs.expected)
+    plan.notes.pop("gap", None)  # it is of a plan that will not be run
     plan.bands = {}  # no range is covered until its slot begins
     return plan
 
@@ -79,6 +82,7 @@ class Controller:
 
     def decide(self, now: SlotBriefing) -> SlotDecision:
         fleet, slot = self._briefing.fleet, now.slot
+        self._briefing = replace(self._briefing, calls=now.calls)
         if state := now.briefing.start:
             # `_dispatch` sees to the work that waits at a site.
             self._briefing = _by_the_meter(
@@ -99,6 +103,7 @@ class Controller:
             basis=self._basis,
             oldest_first=True,
             coarse=self._coarse,
+            slot_by_slot=True,
         )
         plan, limits = self._replan(needs, start)
         decision = _dispatch(plan, needs, now, limits)
@@ -139,9 +144,10 @@ class Faults:
             self._gpus_up = now.gpus_up[:, -1]
         recovered = self.trusted_kw + fleet.grid_max_kw * fleet.slot_hours / _RECOVERY_HOURS
         reduced = np.maximum(_BACK_OFF * decision.grid_kw, fleet.base_kw)
-        trusted = np.where(_stalled(before, decision, now, self._gpus_up), reduced, recovered)
-        self.trusted_kw = np.minimum(trusted, fleet.grid_max_kw)
-        asked = decision.charge_kw + decision.discharge_kw > 1e-3
+        stalled = _stalled(before, decision, now, self._gpus_up) | _lost_jobs(before, decision, now)
+        uncalled = ~_was_called(before, now)
+        self.trusted_kw = np.minimum(np.where(stalled & uncalled, reduced, recovered), fleet.grid_max_kw)
+        asked = uncalled & (decision.charge_kw + decision.discharge_kw > 1e-3)
         self.battery_down = np.where(asked, now.stored_kwh == before.stored_kwh, self.battery_down)
 
     def working_gpus(self) -> Limits:
@@ -158,7 +164,7 @@ class Faults:
     def make_up_for_lost_gpus(self, decision: SlotDecision) -> None:
         """Ask for so many more that those which work are what was decided."""
         fleet, more = self._fleet, 1 / np.where(self._gpus_up > 0, self._gpus_up, 1)
-        decision.gpus *= more[:, None]
+        decision.gpus[:, ~fleet.whole] *= more[:, None]  # a quota counts only GPUs that work
         decision.rate *= more[:, None, None]
         wanted = decision.instances * more[:, None, None]
         fits = (np.ceil(wanted) * fleet.config_gpus).sum(axis=(1, 2)) <= fleet.inference_gpus
@@ -169,12 +175,38 @@ def _stalled(before: SlotBriefing, decision: SlotDecision, now: SlotBriefing, gp
     """The sites that still hold work which the decision gave them GPUs for, though they were not full."""
     fleet = now.briefing.fleet
     sent = (decision.release * _by_delay(now.training, before, "arrived")).sum(axis=2)
-    room = decision.gpus * gpus_up[:, None] * fleet.slot_hours
+    room = decision.gpus * _speed(fleet, decision.power_cap) * gpus_up[:, None] * fleet.slot_hours
     overflow = np.maximum(before.queued_gpu_hours + sent - room, 0)
     stalled = (now.queued_gpu_hours - overflow > 1e-3 * (1 + room)).any(axis=1)
     if now.grid_kw is None:
         return stalled
     return stalled & (now.grid_kw[:, -1] < now.briefing.facilities.grid_max_kw[:, before.slot] - 1e-6)
+
+
+def _lost_jobs(before: SlotBriefing, decision: SlotDecision, now: SlotBriefing) -> Array:
+    """The sites that stopped jobs which had their quota and their GPUs, and drew far less than intended."""
+    fleet, earlier = now.briefing.fleet, before.jobs
+    if earlier is None or now.jobs is None or now.gpus_up is None or now.grid_kw is None:
+        return np.zeros(len(fleet.sites), bool)
+    ran = earlier.status == Jobs.RUNNING
+    stopped = ran & np.isin(earlier.keys, now.jobs.keys[now.jobs.status != Jobs.RUNNING])
+    stopped &= ~np.isin(earlier.keys, earlier.keys[~ran])  # a surge's copy has the key of its original
+    running, lost = (gpus_by_pool(earlier, which, decision.gpus.shape) for which in (ran, stopped))
+    had_gpus = running.sum(axis=1) <= now.gpus_up[:, -1] * fleet.training_gpus
+    had_power = now.grid_kw[:, -1] < 0.5 * decision.grid_kw
+    return ((lost > 0) & (running <= decision.gpus + 1e-6)).any(axis=1) & had_gpus & had_power
+
+
+def _was_called(before: SlotBriefing, now: SlotBriefing) -> Array:
+    """The sites that a call struck in the last slot. One that came and went within it shows in the meter."""
+    fleet = now.briefing.fleet
+    limits_kw = [call_limits_kw(one.briefing, fleet.slots)[:, before.slot] for one in (before, now)]
+    at_firm = False if now.grid_kw is None else np.isclose(now.grid_kw[:, -1], fleet.firm_kw, rtol=1e-4)
+    return np.isfinite(limits_kw).any(axis=0) | at_firm
+
+
+def _speed(fleet: Fleet, power_cap: Array | None) -> Array | float:
+    return 1.0 if power_cap is None else fleet.speed(power_cap)
 
 
 def _dispatch(plan: Plan, needs: Requirements, now: SlotBriefing, limits: Limits) -> SlotDecision:
@@ -185,10 +217,9 @@ def _dispatch(plan: Plan, needs: Requirements, now: SlotBriefing, limits: Limits
     )
     site_gpus = fleet.training_gpus if limits.training_gpus is None else np.asarray(limits.training_gpus)
     planned = {one.name: getattr(plan, one.name, None) for one in fields(SlotDecision)}
-    decision = SlotDecision(
-        **{name: values[..., slot].copy() for name, values in planned.items() if values is not None},
-        release=_oldest_first(plan.gpus[..., slot], needs, now),
-    )
+    first = {name: values[..., slot].copy() for name, values in planned.items() if values is not None}
+    work = plan.gpus[..., slot] * _speed(fleet, first.get("power_cap"))
+    decision = SlotDecision(**first, release=_oldest_first(work, needs, now))
     facilities = Facilities(*(values[:, slot] for values in needs.facilities))._replace(
         grid_max_kw=grid_max_kw
     )
@@ -222,7 +253,7 @@ def _oldest_first(gpus: Array, needs: Requirements, now: SlotBriefing) -> Array:
     fleet, slot = now.briefing.fleet, now.slot
     unreleased = _by_delay(now.unreleased, now, "unreleased")
     delay = np.arange(fleet.delays)
-    unreleased *= delay <= fleet.max_delay[:, None]
+    unreleased *= (delay <= fleet.max_delay[:, None]) & ~fleet.whole[:, None]
     waiting = unreleased * _by_delay(needs.covered.training, now, "arrived")
     older = waiting.sum(axis=1, keepdims=True) - waiting.cumsum(axis=1)
     room = gpus.sum(axis=0)[:, None] * fleet.slot_hours
@@ -251,17 +282,23 @@ class _SpareCapacity:
         self.grid_max_kw = facilities.grid_max_kw
         """How far `take` may go."""
         net_kw = decision.charge_kw - decision.discharge_kw - renewable_kw
+        self._speed = _speed(fleet, decision.power_cap)
         self._other_kw, self._declared_kw = (
-            net_kw + facilities.load_kw(fleet.pool_kw(decision.instances, rate).sum(axis=(1, 2)))
+            net_kw + facilities.load_kw(fleet.gpu_kw(decision.instances, rate, 0 * decision.gpus))
             for rate in (decision.rate * busy[:, None], decision.rate)
         )
 
     def _kw(self, gpus: Array) -> Array:
-        return self._overhead * (gpus @ self._fleet.training_kw)
+        fleet, power_cap = self._fleet, self._decision.power_cap
+        kw = (gpus if power_cap is None else gpus * power_cap) @ fleet.training_kw
+        return self._overhead * (kw - fleet.idle_gpu_kw * gpus.sum(axis=1))
 
     def take(self, gpus: Array, powered: Array) -> Array:
-        """Add `gpus`, by site and class, as far as they fit with power for `powered`. Returns that part."""
-        decision = self._decision
+        """Add `gpus`, by site and class, as far as they fit with power for `powered`. Returns that part.
+
+        Both are work, in GPUs at full speed.
+        """
+        decision, gpus, powered = self._decision, gpus / self._speed, powered / self._speed
         spare_gpus = self._site_gpus - decision.gpus.sum(axis=1)
         spare_kw = self.grid_max_kw - self._other_kw - self._kw(decision.gpus)
         fits = np.minimum(spare_gpus / (gpus.sum(axis=1) + TINY), spare_kw / (self._kw(powered) + TINY))
@@ -278,5 +315,7 @@ def _hedge(decision: SlotDecision, room: _SpareCapacity, needs: Requirements, no
         series.training[:, now.slot] / hours for series in (needs.covered, needs.powered, needs.bound)
     )
     unhedged = decision.release[..., 0] * (bound > covered)
-    decision.gpus = np.maximum(decision.gpus - unhedged * covered, 0)
+    decision.gpus = np.maximum(
+        decision.gpus - unhedged * covered / _speed(now.briefing.fleet, decision.power_cap), 0
+    )
     decision.release[..., 0] -= unhedged * (1 - room.take(unhedged * bound, unhedged * powered)[:, None])

@@ -1,7 +1,7 @@
 """Where days are joined, the program goes on past midnight, so that it values what it leaves."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -25,25 +25,36 @@ class LookAhead:
     month: Array  # slot: 0 in the day's own month, 1 in the next, and so on
     peak_kw: Array  # site, month: the draw that is paid for in any case
     peak_price: Array  # site, month: of each kW above that
+    end_prices: tuple[Array, Array] | None = field(default=None, kw_only=True)
+    """At an open end, these take the place of both marks: `dcenv.open_end_prices`, against `end_kwh`."""
+
+
+def call_limits_kw(briefing: Briefing, slots: int) -> Array:
+    """By site, for so many slots from the day's start: `firm_kw` in the calls that have been told."""
+    fleet, calls = briefing.fleet, briefing.calls
+    if calls is None:
+        return np.full((len(fleet.sites), slots), np.inf)
+    struck = calls.struck(len(fleet.sites), fleet.start_s(briefing.day), fleet.slot_s, slots)
+    return np.where(struck, fleet.firm_kw[:, None], np.inf)
 
 
 def guess(
     briefing: Briefing, bands: dict[str, tuple[Array, Array]], expected_training: Array, most_kw: Array
 ) -> LookAhead:
     """One more day: a usual day's training, requests as today's sets have them, and prices halfway back to
-    the last week's. There is none after a day that is not joined to another.
+    the last week's. There is none after a day that is not joined to another. No call is taken to repeat.
 
     `most_kw` is a further limit on what each site draws.
     """
     fleet, state, past = briefing.fleet, briefing.start, briefing.history
     slots = fleet.slots if state and not state.last else 0
-    cost, facilities = briefing.energy_cost, briefing.facilities
+    cost, facilities = briefing.energy_cost, replace(briefing, calls=None).facilities
     training, inference = bands["training"][1], bands["inference"][1]
     if slots and len(past):
         week = slice(-_USUAL_DAYS, None)
         cost = (cost + (past.price[week] + fleet.carbon_price[:, None] * past.carbon[week]).mean(axis=0)) / 2
         # Today's limit may be one day's event.
-        limits = [*facilities_of(fleet, past).grid_max_kw[week], facilities.grid_max_kw]
+        limits = [*facilities_of(fleet, replace(past, calls=None)).grid_max_kw[week], facilities.grid_max_kw]
         facilities = facilities._replace(grid_max_kw=np.median(np.minimum(limits, most_kw), axis=0))
         # Work must not be put off from a quiet Sunday into a Monday that has no room for it.
         for day in np.flatnonzero(past.dates == np.datetime64(briefing.day) - 6):
@@ -97,6 +108,7 @@ def _peaks(briefing: Briefing, state: FleetState, new_month: bool) -> tuple[Arra
     twice = 1 if new_month or state.last else 2
     next_left = 29 if state.last_day is None else min(29, max((state.last_day - state.day).days - 1, 0))
     # A plan's draw includes its margins, so it is set against earlier plans' and not only against the meter.
-    paid_kw = np.maximum(state.peak_kw, state.planned_peak_kw)
+    # The room in a quota is no such margin: the next plan would fill it, and add room again.
+    paid_kw = np.maximum(state.peak_kw, state.planned_peak_kw * (not briefing.fleet.whole.any()))
     prices = [twice * share(state.month_days + 1, state.month_days_left), share(1, next_left)]
     return np.column_stack([paid_kw, 0 * paid_kw]), np.column_stack(prices)

@@ -13,8 +13,10 @@ from dcenv import Array, Briefing, InputError, Plan
 from policies.scheduling.blocks import Block, Penalties, Workload
 from policies.scheduling.blocks.energy import EnergyBlock
 from policies.scheduling.blocks.inference import InferenceBlock
+from policies.scheduling.blocks.jobs import JobsBlock
 from policies.scheduling.blocks.rules import Draft, RulesBlock
 from policies.scheduling.blocks.training import TrainingBlock
+from policies.scheduling.job_outlook import JobOutlook
 from policies.scheduling.likely import Likely
 from policies.scheduling.look_ahead import LookAhead
 from policies.scheduling.problem import Limits, Problem, Start
@@ -65,7 +67,8 @@ def schedule(
     | `timed_out` | only after an exact solve: 1 if the time limit ended the search |
 
     Where the bill has more terms than energy and carbon, or with a look-ahead, `likely`, `rules`, coarse
-    slots or a rough ellipsoid, `gap` is that of the whole objective, and there is no `bound`.
+    slots or a rough ellipsoid, `gap` is that of the whole objective, and there is no `bound`. With whole
+    jobs there is neither, as the program only knows what they are likely to do.
     """
     problem = Problem(
         briefing, renewable, training, inference, shift, start, later, likely, limits, rules is not None
@@ -91,7 +94,8 @@ def schedule(
     bound = min(bound - result.steering * (not result.shortfall), result.cost)
     gap = (result.cost - bound) / max(abs(bound), abs(result.cost), 1.0)
     figures = {"bound": bound * result.model.energy.unit} if result.model.plain else {}
-    figures |= {"gap": gap, "uncovered": result.shortfall > 0} | notes
+    figures |= {} if result.model.jobs else {"gap": gap}
+    figures |= {"uncovered": result.shortfall > 0} | notes
     result.plan.notes = {name: float(value) for name, value in figures.items()}
     return result.plan
 
@@ -135,6 +139,10 @@ class Model:
         self.training = TrainingBlock(problem, energy)
         self.inference = InferenceBlock(problem, energy, whole, merged)
         self.blocks: list[Block] = [energy, self.training, self.inference]
+        self.jobs = None
+        if problem.fleet.whole.any():
+            self.jobs = JobsBlock(problem, JobOutlook(problem), energy, self.training)
+            self.blocks.append(self.jobs)
         self.rules = None if draft is None else RulesBlock(problem, draft, self.blocks, energy.unit, whole)
         self.blocks += [self.rules] if self.rules else []
         dearest_kw = max(block.dearest_kw for block in self.blocks)
@@ -143,7 +151,7 @@ class Model:
             block.state(self.program, penalties)
         self.plain = problem.slots == problem.today and problem.start.coarse == 1
         """True if the objective is the planned cost and no more, and its least value bounds every plan's."""
-        self.plain &= not (dearest_kw or problem.likely or any(problem.windowed) or self.rules)
+        self.plain &= not (dearest_kw or problem.likely or any(problem.windowed) or self.rules or self.jobs)
         self.conic = bool(self.program.cones)
         days = max(problem.slots // problem.fleet.slots, 1)
         self._solver = Solver(self.program, problem.settings, problem.start.basis, days)
@@ -247,8 +255,8 @@ class Model:
         return solution
 
     def separate(self, solution: Solution) -> Solution:
-        """Solve again until nothing is bought while curtailed, or charged while discharged."""
-        while self.energy.separate(solution):
+        """Solve again until nothing is bought while curtailed, charged while discharged, or capped twice."""
+        while sum(block.separate(solution) for block in self.blocks):
             solution = self.solve()
         return solution
 
@@ -289,8 +297,10 @@ class Model:
         if sum(block.settle(solution) for block in blocks) or inexact:
             afresh = bool(inexact) or self._near is None
             solution = self._solver.solve(afresh=afresh)
-            while self.energy.separate(solution):
+            while sum(block.separate(solution) for block in blocks):
                 solution = self._solver.solve(afresh=afresh)
+        if self.jobs:
+            self.jobs.open_quotas(solution)
         self.energy.carry([one for one in blocks if isinstance(one, Workload)], solution)
         plan = Plan.empty(problem.fleet)
         plan.bands = problem.bands
@@ -321,8 +331,8 @@ def _relax_and_round(problem: Problem, draft: Draft | None = None) -> tuple[Sett
 
 def _idle_earnings(model: Model, relaxed: Solution) -> float:
     """The most that part-full instances can earn where power is paid for. The relaxation has none."""
-    fleet = model.problem.fleet
-    idle_kw = (model.inference.pools.efficient * fleet.idle_kw).max(axis=2).sum(axis=1)
+    pools = model.inference.pools
+    idle_kw = (pools.efficient * pools.idle_kw.clip(0)).max(axis=2).sum(axis=1)
     earned = model.problem.facilities.overhead * np.maximum(-model.energy.price(relaxed), 0)
     return float(idle_kw @ earned.sum(axis=1))
 

@@ -21,7 +21,9 @@ class Pools:
         self.usable = fleet.config_allowed & (fleet.site_capacity > 0) & fits
         self.capacity = np.where(fleet.site_capacity > 0, fleet.site_capacity, 1.0)
         self.busy_kw = fleet.kw_per_rate
-        self.full_kw = self.busy_kw + fleet.idle_kw / self.capacity
+        self.idle_kw = fleet.idle_kw - fleet.idle_gpu_kw[:, None, None] * fleet.config_gpus
+        """An instance with no requests, beyond what its GPUs would draw in none."""
+        self.full_kw = self.busy_kw + self.idle_kw / self.capacity
         self.gpus = fleet.config_gpus / self.capacity
         # With configs in order of power, one is worth having only if it takes fewer GPUs than all before.
         order = np.lexsort((self.gpus, self.full_kw))
@@ -38,8 +40,11 @@ class Pools:
         self._fleet = fleet
 
     def gpu_kw(self, instances: Array, rate: Array) -> Array:
-        """`Fleet.pool_kw` in the linear form that the program states, summed by site and slot."""
-        idle = np.einsum("dsct,sc->dt", instances, self._fleet.idle_kw)
+        """`Fleet.pool_kw` in the linear form that the program states, by site and slot, beyond idle GPUs'."""
+        fleet = self._fleet
+        idle = np.einsum("dsct,sc->dt", instances, fleet.idle_kw)
+        if fleet.idle_gpu_kw.any():
+            idle -= np.einsum("dsct,sc,d->dt", instances, fleet.config_gpus, fleet.idle_gpu_kw)
         return idle + np.einsum("dsct,sc->dt", rate, self.busy_kw)
 
     def fractions(self, rate: Array) -> Array:

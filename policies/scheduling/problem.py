@@ -1,15 +1,15 @@
 """What one call of `schedule` must solve: the slots that are left, their limits, and the sets to cover."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dcenv import Array, Briefing, Facilities, Fleet, InputError
+from dcenv import Array, Briefing, Facilities, Fleet, InputError, Plan
 from policies.scheduling.likely import Likely
-from policies.scheduling.look_ahead import LookAhead, guess
+from policies.scheduling.look_ahead import LookAhead, call_limits_kw, guess
 from policies.scheduling.pools import pools_of
 from policies.scheduling.solvers import Basis
 from policies.uncertainty.sets import Box, RoughEllipsoid, UncertaintySet, expected
@@ -35,6 +35,8 @@ class Start:
     """Run each box's work in the order of its arrival. The program then does not grow with the delays."""
     coarse: int = 1
     """Plan all but the nearest slots so many at a time, by their means. It needs boxes and both switches."""
+    slot_by_slot: bool = field(default=False, kw_only=True)
+    """Each slot will be planned again as it begins. Whole jobs then get room only in the first."""
 
     @classmethod
     def of_day(cls, briefing: Briefing, **more: Any) -> "Start":
@@ -104,9 +106,13 @@ class Problem:
         days = (briefing.facilities, most_kw), (later.facilities, most_kw[:, -1:])
         limited = (one._replace(grid_max_kw=np.minimum(one.grid_max_kw, most)) for one, most in days)
         means = Facilities(*map(self.along, *limited))
-        self.facilities = means._replace(
-            grid_max_kw=self._within(means.grid_max_kw, given.get("grid_max_kw"))
-        )
+        grid_max_kw = self._within(means.grid_max_kw, given.get("grid_max_kw"))
+        if briefing.calls:
+            firm_kw = call_limits_kw(briefing, fleet.slots + len(later.month))[:, self.ahead]
+            grid_max_kw = np.minimum(grid_max_kw, np.minimum.reduceat(firm_kw, self._begins, axis=1))
+        idle_kw = fleet.idle_gpu_kw * (fleet.training_gpus + fleet.inference_gpus)
+        self.facilities = means._replace(base_kw=means.load_kw(idle_kw[:, None]), grid_max_kw=grid_max_kw)
+        """Their base load has every GPU idle, so a GPU that works adds only what it draws beyond that."""
         self.pools = pools_of(fleet, tuple(self.inference_gpus.max(axis=1)))
 
     def _divide_time(self) -> None:
@@ -128,6 +134,17 @@ class Problem:
         self.month = np.append(np.zeros(slots - start.slot, int), self.later.month)[begins]
         whole_day = self.shift and start.slot == 0
         self.windowed = [whole_day and isinstance(one, RoughEllipsoid) for one in self.training]
+
+    def training_kw(self, power_cap: Array) -> Array:
+        """By site, class and slot, what a working GPU draws beyond its idle power."""
+        return power_cap * self.fleet.training_kw[:, None] - self.fleet.idle_gpu_kw[:, None, None]
+
+    def write_training(self, plan: Plan, classes: Array, gpus: Array, power_cap: Array) -> None:
+        """Enter some classes' GPUs and caps, which are by site, class and the program's slot."""
+        plan.gpus[:, classes, self.ahead] = self.by_slot(gpus[:, classes])
+        if (self.fleet.least_power_cap < 1).any():
+            plan.power_cap = np.ones_like(plan.gpus) if plan.power_cap is None else plan.power_cap
+            plan.power_cap[:, classes, self.ahead] = self.by_slot(power_cap[:, classes])
 
     def by_slot(self, values: Array) -> Array:
         """Values over the program's slots, for each of the day's slots that are left."""

@@ -31,7 +31,7 @@ class Configs(NamedTuple):
 
     capacity: Array  # site, service, config
     gpus: Array
-    idle_kw: Array
+    idle_kw: Array  # site, service, config
     busy_kw: Array  # for each request a second
     usable: Array  # site, service, config
     least_kw: Array  # site, service: for each request a second, in the most frugal config
@@ -86,7 +86,7 @@ def whole_instances(
     configs = Configs(
         pools.capacity,
         fleet.config_gpus,
-        fleet.idle_kw,
+        pools.idle_kw,
         pools.busy_kw,
         pools.usable,
         pools.least_kw,
@@ -250,7 +250,7 @@ def _offer(
     """The site's instance that is cheapest for each request: that cost, its config, and what it can carry."""
     least, best_kind, best_rate = np.inf, 0, 0.0
     for kind in range(configs.capacity.shape[2]):
-        idle_kw, busy_kw = configs.idle_kw[service, kind], configs.busy_kw[service, kind]
+        idle_kw, busy_kw = configs.idle_kw[site, service, kind], configs.busy_kw[service, kind]
         spare_kw = room.most_kw[site] - placed.kw[site] - idle_kw
         rate = min(left, configs.capacity[site, service, kind])
         if busy_kw > 0:
@@ -274,10 +274,11 @@ def _place_mix(
     gpus, priced = configs.gpus[service], False
     for launch_cost in configs.launch_cost[service]:
         priced |= launch_cost != 0
-    idle_kw, busy_kw = configs.idle_kw[service], configs.busy_kw[service]
+    busy_kw = configs.busy_kw[service]
     least, best = np.inf, (0, 0, 0, 0, 0, 0, 0, 0.0)
     for site in range(first, last):
         capacity, rates, main = configs.capacity[site, service], placed.rate[site, service], 0
+        idle_kw = configs.idle_kw[site, service]
         for kind in range(len(rates)):
             main = kind if rates[kind] > rates[main] else main
         loose = min(_LOOSE, math.floor(rates[main] / capacity[main] + _NOTHING))
@@ -338,5 +339,5 @@ def _place(
     placed.rate[site, service, kind] += rate
     if placed.instances[site, service, kind] == 0:
         placed.rate[site, service, kind] = 0.0
-    placed.kw[site] += count * configs.idle_kw[service, kind] + rate * configs.busy_kw[service, kind]
+    placed.kw[site] += count * configs.idle_kw[site, service, kind] + rate * configs.busy_kw[service, kind]
     placed.gpus[site] += count * configs.gpus[service, kind]

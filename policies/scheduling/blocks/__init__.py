@@ -1,4 +1,4 @@
-"""The program's blocks: energy, the two workloads that draw on it, and a user's own rules.
+"""The program's blocks: energy, the workloads that draw on it, and a user's own rules.
 
 A block owns its variables and rows, the prices of its terms of the bill, and the fields of the `Plan` that it
 writes. The planner takes every block through the steps of `Block`, in their order there.
@@ -34,6 +34,9 @@ class Penalties:
         kw_penalty = _SHORTFALL_MARKUP * dearest_kw * worth
         self.gpu, self.request = np.split(kw_penalty * kw, [len(fleet.classes)])
         spread = overhead.max() / overhead.min()
+        # Under a cap, and beside its idle power, a GPU gives less power back when it is left out.
+        least_kw = fleet.least_power_cap * fleet.training_kw - fleet.idle_gpu_kw.max()
+        spread /= (least_kw / fleet.training_kw).clip(0.01).min(initial=1)
         self.deficit_kw = 5 * spread * kw_penalty.max(initial=_SHORTFALL_MARKUP * dearest_kw)
         self.mild_kw = _SHORTFALL_MARKUP / 10 * dearest_kw
         """Dearer than any power, and cheaper than missing demand."""
@@ -62,6 +65,10 @@ class Block:
     def covers(self, solution: Solution) -> bool:
         """False if a relaxed solution leaves out some of today's demand."""
         return True
+
+    def separate(self, solution: Solution) -> bool:
+        """Rule out what a solution mixes and a plan cannot. True if there was some."""
+        return False
 
     def ration(self) -> None:
         """The sets cannot all be covered: spread the shortfall."""

@@ -130,7 +130,7 @@ class EnergyBlock(Block):
         self.stored = stored = program.variables(
             has, lower=fleet.min_kwh[:, None], upper=fleet.max_kwh[:, None]
         )
-        program.fix(stored[:, -1], problem.later.end_kwh)
+        self._state_end(has[:, 0])
         opening = np.zeros(has.shape)
         opening[:, 0] = np.clip(problem.start.stored_kwh, fleet.min_kwh, fleet.max_kwh)
         rows = program.equations(has, opening)
@@ -143,9 +143,22 @@ class EnergyBlock(Block):
             program.add(balance, self._charge)
             program.add(balance, self._discharge, -1)
         # Late in a day the battery may be unable to get back. Missing that is cheaper than missing demand.
-        away = opening[:, 0] - problem.later.end_kwh
+        away = (opening[:, 0] - problem.later.end_kwh) * (problem.later.end_prices is None)
         self._missed = program.variables(has[:, 0] & (away != 0), upper=np.abs(away), cost=self._kwh_penalty)
         program.add(rows[:, -1], self._missed, np.sign(away))
+
+    def _state_end(self, has_battery: Array) -> None:
+        """Each battery ends at its mark or, at an open end, pays for what it lacks of that."""
+        program, later = self._program, self._problem.later
+        self._lacking, self._lack_cost = np.full(len(has_battery), ABSENT), np.zeros(1)
+        if later.end_prices is None:
+            program.fix(self.stored[:, -1], later.end_kwh)
+            return
+        self._lack_cost = later.end_prices[1] / self.unit
+        self._lacking = program.variables(has_battery, cost=self._lack_cost)
+        rows = program.rows(has_battery, lower=later.end_kwh)
+        program.add(rows, self.stored[:, -1])
+        program.add(rows, self._lacking)
 
     def _state_imbalance(self) -> None:
         """grid = committed + over - under, each of which pays the premium."""
@@ -206,6 +219,17 @@ class EnergyBlock(Block):
         if solution:
             battery_kw = solution[self._discharge] - solution[self._charge]
         return np.maximum(facilities.grid_max_kw + self._spare_kw + battery_kw, 0) / facilities.overhead
+
+    def spare_gpu_kw(self, solution: Solution) -> Array:
+        """How much more each site's GPUs could draw, with the battery as it is."""
+        facilities = self._problem.facilities
+        return (facilities.grid_max_kw - self.net_kw(solution)) / facilities.overhead
+
+    def unbilled_gpu_kw(self, solution: Solution) -> Array:
+        """The same, without raising a month's peak above the solution's."""
+        problem = self._problem
+        peak_kw = np.where(self.rise == ABSENT, np.inf, problem.later.peak_kw + solution[self.rise])
+        return (peak_kw[:, problem.month] - self.net_kw(solution)) / problem.facilities.overhead
 
     def unearned(self, solution: Solution) -> Array:
         """What a solution is paid for buying power while it curtails renewables."""
@@ -296,7 +320,8 @@ class EnergyBlock(Block):
     def charges(self, solution: Solution) -> float:
         load = self.load_cost * self._problem.facilities.overhead * self._likely_gpu_kw
         wear, peaks = self._wear_cost * solution[self._discharge], self._peak_cost * solution[self.rise]
-        return self.energy_bill(solution, self._flows[0]) + float((load + wear).sum() + peaks.sum())
+        bill = self.energy_bill(solution, self._flows[0]) + float((load + wear).sum() + peaks.sum())
+        return bill + float((self._lack_cost * solution[self._lacking]).sum())
 
     def steering(self, solution: Solution) -> float:
         """The ties, and a battery left off its mark."""

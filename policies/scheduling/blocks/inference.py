@@ -101,7 +101,7 @@ class InferenceBlock(Workload):
         self._pay = pay = (problem.facilities.overhead * np.maximum(-energy.kw_cost, 0))[:, None, None]
         waste_kw = (pools.busy_kw if whole else pools.full_kw) - pools.least_kw[..., None]
         self._forfeit = pay * (waste_kw * pools.usable)[..., None]
-        self._idle_forfeit = pay * fleet.idle_kw[..., None] * whole
+        self._idle_forfeit = pay * pools.idle_kw[..., None] * whole
         self._rate = program.variables(offered, cost=self._forfeit)
         program.add(self._served[:, :, None], self._rate)
         self.gpu_limit = program.rows(
@@ -122,7 +122,7 @@ class InferenceBlock(Workload):
         program.add(headroom, self._instances, pools.capacity[..., None])
         program.add(headroom, self._rate, -1)
         program.add(pool, self._instances, fleet.config_gpus[..., None])
-        energy.draw(self._instances, fleet.idle_kw[..., None], self._use)
+        energy.draw(self._instances, pools.idle_kw[..., None], self._use)
         energy.draw(self._rate, pools.busy_kw[..., None], self._use)
 
     def _state_launches(self) -> None:
@@ -130,11 +130,12 @@ class InferenceBlock(Workload):
         program, problem, fleet = self._program, self._problem, self._problem.fleet
         offered = (self._rate != ABSENT).any(axis=3) & (self.launch_cost > 0)
         priced = offered[..., None] & (np.arange(problem.slots) <= problem.today)
-        self._spare = program.variables(priced & (not self._whole), cost=self._pay * fleet.idle_kw[..., None])
+        idle_kw = self.pools.idle_kw[..., None]
+        self._spare = program.variables(priced & (not self._whole), cost=self._pay * idle_kw)
         if not priced.any():
             return
         program.add(self.gpu_limit[:, None, None], self._spare, fleet.config_gpus[..., None])
-        self._energy.draw(self._spare, fleet.idle_kw[..., None], self._use)
+        self._energy.draw(self._spare, idle_kw, self._use)
         before = np.zeros(priced.shape)
         before[..., 0] = self.running
         rows = program.rows(priced & np.isfinite(before), upper=before)
@@ -279,6 +280,7 @@ class MergedSites:
         roomy = _MARGIN * gpus_to_the_kw * most_kw <= self._gpus
         alike = (pools.frugal == pools.frugal[self._typical]).all(axis=(1, 2))
         alike &= (pools.frugal_gpus == pools.frugal_gpus[self._typical]).all(axis=1)  # as far from the users
+        alike &= problem.fleet.idle_gpu_kw == problem.fleet.idle_gpu_kw[self._typical]
         runs = pools.frugal[self._typical].any(axis=1)
         self.members = roomy & alike[:, None] & (wanted and bool(kw[runs].all()))
         """By site and slot."""

@@ -183,7 +183,7 @@ class RulesBlock(Block):
         self, problem: Problem, draft: Draft, blocks: Sequence[Block], unit: float, whole: bool
     ) -> None:
         self._problem, self._draft, self._unit, self._whole = problem, draft, unit, whole
-        self._owners = {name: block for block in blocks for name in block.decisions}
+        self._blocks = tuple(blocks)
         self.dearest_kw = max((np.abs(one._factors).max(initial=0) for one in draft._costs), default=0) / unit
 
     def state(self, program: Program, penalties: Penalties) -> None:
@@ -203,7 +203,10 @@ class RulesBlock(Block):
         # A decision can be the sum of several variables. Each layer maps some of the columns to one of them.
         layers, taken = [], 0
         for name in draft._decisions:
-            for variables in (one[..., slots].ravel() for one in self._owners[name].variables(name)):
+            parts = [
+                one for block in self._blocks if name in block.decisions for one in block.variables(name)
+            ]
+            for variables in (one[..., slots].ravel() for one in parts):
                 layers.append(np.pad(variables, (taken, draft._width), constant_values=ABSENT))
             taken += len(variables)
         own = program.variables(everywhere(draft._width - taken))

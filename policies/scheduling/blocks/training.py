@@ -1,4 +1,4 @@
-"""Training work, shifted in space and time.
+"""Fluid training work, shifted in space and time.
 
 The worst day of a box, an ellipsoid or a list of samples scales with the shares, and pooling two sites'
 shares never makes it worse. So the program only picks *when* each arrival runs, for all of a class's sites at
@@ -17,6 +17,7 @@ import numpy as np
 
 from dcenv import Array, Plan
 from policies.scheduling.blocks import FULL_USE, Penalties, Use, Workload, fixed_split, ration
+from policies.scheduling.blocks.caps import CappedGpus
 from policies.scheduling.blocks.energy import EnergyBlock
 from policies.scheduling.coverage import Cover, Routing, SamplesCover, Windows, as_demand, cover
 from policies.scheduling.problem import Problem
@@ -111,7 +112,7 @@ class Backlog:
         )
         done = np.where(done < _DUST_SHARE, 0, np.where(done > 1 - _DUST_SHARE, 1, done))
         done = np.where(now >= arrivals[:, None] + self._delay, 1, done) * (now >= arrivals[:, None])
-        if problem.slots == problem.today:
+        if problem.slots == problem.today and not self._end:
             done[:, -1] = 1
         return np.diff(np.maximum.accumulate(done, axis=1), prepend=0)
 
@@ -125,7 +126,8 @@ class TrainingBlock(Workload):
         self._problem, self._energy, self._use, fleet = problem, energy, _use(problem), problem.fleet
         self._site_gpus = problem.training_gpus.max(axis=1)
         self._queues = queues = problem.state is not None or problem.start.oldest_first
-        self._queued = np.array(
+        self._fluid, self._curved = ~fleet.whole, ~fleet.whole & (fleet.least_power_cap < 1)
+        self._queued = self._fluid & np.array(
             [queues and problem.shift and isinstance(one, Box) for one in problem.training], bool
         )
         transfer = fleet.transfer_price * (fleet.slot_hours / energy.unit)
@@ -135,27 +137,47 @@ class TrainingBlock(Workload):
     def state(self, program: Program, penalties: Penalties) -> None:
         self._program, self._penalty = program, penalties.gpu
         self._put_off: dict[int, Array] = {}
-        self._state_gpus()
-        self.backlogs = [self._state_backlog(work) for work in range(len(self._queued) * self._queues)]
+        self._state_gpus(penalties)
+        self.backlogs = [
+            self._state_backlog(work) for work in np.flatnonzero(self._fluid * self._queues).tolist()
+        ]
         self._state_stranded()
         self._lanes = [
-            lane for work in np.flatnonzero(~self._queued).tolist() for lane in self._state_class(work)
+            lane
+            for work in np.flatnonzero(self._fluid & ~self._queued).tolist()
+            for lane in self._state_class(work)
         ]
 
-    def _state_gpus(self) -> None:
-        """Σ gpus over classes ≤ the site's pool, and each draws its class's power."""
+    def _state_gpus(self, penalties: Penalties) -> None:
+        """Σ gpus over classes ≤ the site's pool, and each draws its class's power.
+
+        Work is in GPUs at full speed. Where a class has a curve, capped GPUs do it.
+        """
         program, problem, fleet = self._program, self._problem, self._problem.fleet
-        usable = (fleet.class_allowed & (self._site_gpus > 0)[:, None])[..., None]
+        usable = (fleet.class_allowed & self._fluid & (self._site_gpus > 0)[:, None])[..., None]
         wanted = [usable & ~self._queued[:, None] & problem.is_today]
         if self._queues:
             stranded = np.any(problem.state.queued, axis=2, keepdims=True) if problem.state else False
             wanted += [usable & everywhere(problem.slots), usable & stranded & everywhere(problem.slots)]
         self._gpus = [program.variables(where, cost=self._transfer_cost) for where in wanted]
         """For the shares, for the backlogs, and for work that waits at a site."""
-        pool = program.rows(np.max(wanted, axis=(0, 2), initial=False), upper=problem.training_gpus)
-        for gpus in self._gpus:
-            program.add(pool[:, None], gpus)
-            self._energy.draw(gpus, fleet.training_kw[:, None], self._use)
+        used, curved = np.any(wanted, axis=0), self._curved[:, None]
+        has_jobs = (fleet.class_allowed & fleet.whole).any(axis=1, keepdims=True)
+        self.pool = program.rows(used.any(axis=1) | has_jobs, upper=problem.training_gpus)
+        """The rows that keep each site's classes within its GPUs."""
+        self._uncapped = [np.where(curved, ABSENT, gpus) for gpus in self._gpus]
+        for gpus in self._uncapped:
+            program.add(self.pool[:, None], gpus)
+            self._energy.draw(gpus, problem.training_kw(np.ones(1)), self._use)
+        self._caps = None
+        if curved.any():
+            self._caps = caps = CappedGpus(program, problem, self._energy, penalties, used & curved)
+            program.add(self.pool[:, None, None], caps.gpus)
+            self._energy.draw(caps.gpus, caps.kw, Use(*(np.expand_dims(one, -2) for one in self._use)))
+            done = program.equations(used & curved)
+            program.add(done[:, :, None], caps.gpus, -caps.speed)
+            for gpus in self._gpus:
+                program.add(done, gpus)
 
     def _state_backlog(self, work: int) -> Backlog:
         problem, state, today = self._problem, self._problem.state, np.zeros(self._problem.fleet.slots)
@@ -164,8 +186,11 @@ class TrainingBlock(Workload):
         earlier = state.arrived[work] * state.unreleased[work] if state else np.zeros(problem.fleet.past)
         amounts = np.concatenate([earlier, today, problem.later.training[work]])
         hours, gpus = problem.fleet.slot_hours, self._gpus[1][:, work]
-        end = problem.later.end_backlog[work] / hours
+        prices = problem.later.end_prices
+        end = problem.later.end_backlog[work] / hours if prices is None else np.inf
         backlog = Backlog(self._program, problem, work, gpus, amounts / hours, end, self._penalty[work])
+        if prices is not None:
+            self._program.charge(backlog.waiting[-1:], prices[0][work] * hours / self._energy.unit)
         if self._queued[work] and not state and (price := self._unseen_price(work)) is not None:
             backlog.charge_unseen(price)
         return backlog
@@ -262,7 +287,10 @@ class TrainingBlock(Workload):
         return bool(self._program.cones) or any(isinstance(one.cover, SamplesCover) for one in self._lanes)
 
     def variables(self, decision: str) -> list[Array]:
-        return self._gpus
+        return [*self._uncapped, *(np.moveaxis(self._caps.gpus, 2, 0) if self._caps else ())]
+
+    def separate(self, solution: Solution) -> bool:
+        return self._caps is not None and self._caps.separate(solution)
 
     def tighten(self, solution: Solution) -> bool:
         return sum(lane.cover.tighten(solution) for lane in self._lanes) > 0
@@ -317,27 +345,46 @@ class TrainingBlock(Workload):
             changed |= lane.cover.settle(solution, share, need)
         program.cones.clear()
         self._reserve(solution, 0)
-        return changed
+        return self.separate(solution) or changed
 
     def shortfall(self, solution: Solution) -> float:
         short = [(lane.work, solution[lane.short]) for lane in self._lanes]
         short += [(one.work, solution[one.short[: self._problem.today]]) for one in self.backlogs]
         return float(sum(self._penalty[work] * gpus[gpus > 1e-6].sum() for work, gpus in short))
 
-    def _planned_gpus(self, solution: Solution) -> Array:
-        """By site, class and slot."""
+    def _work(self, solution: Solution) -> Array:
+        """By site, class and slot, in GPUs at full speed."""
         return np.sum([_without_dust(solution[gpus]) for gpus in self._gpus], axis=0)
 
+    def planned(self, solution: Solution) -> tuple[Array, Array]:
+        """By site, class and slot, the GPUs and their power caps."""
+        gpus = self._work(solution)
+        if self._caps is None:
+            return gpus, np.ones_like(gpus)
+        capped, power_cap, _ = self._caps.totals(solution)
+        return np.where(self._curved[:, None], capped, gpus), power_cap
+
     def gpu_kw(self, solution: Solution) -> tuple[Array, Array]:
-        gpus, kw = self._planned_gpus(solution), self._problem.fleet.training_kw
-        return np.einsum("dct,c->dt", gpus, kw), np.einsum("dct,c->dt", gpus * self._use.likely, kw)
+        fleet, (gpus, power_cap) = self._problem.fleet, self.planned(solution)
+        declared, likely = (
+            np.einsum("dct,c->dt", busy * power_cap, fleet.training_kw)
+            - fleet.idle_gpu_kw[:, None] * busy.sum(axis=1)
+            for busy in (gpus, gpus * self._use.likely)
+        )
+        return declared, likely
 
     def charges(self, solution: Solution) -> float:
-        return float((self._transfer_cost * self._planned_gpus(solution)).sum())
+        problem, bill = self._problem, float((self._transfer_cost * self._work(solution)).sum())
+        for backlog in self.backlogs if problem.later.end_prices else ():
+            bill += float(self._program.cost[backlog.waiting[-1]] * solution[backlog.waiting[-1]])
+        return bill
+
+    def steering(self, solution: Solution) -> float:
+        return self._caps.steering(solution) if self._caps else 0.0
 
     def write(self, solution: Solution, plan: Plan) -> None:
         problem = self._problem
-        plan.gpus[..., problem.ahead] = problem.by_slot(self._planned_gpus(solution))
+        problem.write_training(plan, self._fluid, *self.planned(solution))
         for lane in self._lanes:
             parts = _parts(solution[self._gpus[0][lane.sites, lane.work, : problem.today]])
             slot, delay = np.nonzero(lane.settled)

@@ -1,0 +1,100 @@
+"""What the program is told of whole jobs. Each count of GPUs is for the moment at which a slot begins."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from dcenv import Array, Jobs
+from policies.forecasting.durations import by_gpus
+from policies.scheduling.job_trials import TRIALS, gpus_by_pool, habits_of, standing
+from policies.scheduling.problem import Problem
+from policies.uncertainty.sets import expected
+
+_URGENT = 0.1
+"""A site's cap slows all of a class's jobs, so it goes by the allowance of this most urgent share of them."""
+_KEPT = 0.4
+"""The part of `max_delay_slots` that is kept for queues and calls."""
+_HELD = 0.4
+"""The part of it for which a plan may hold a new job back."""
+
+
+class JobOutlook:
+    """Arrays are by site, class and the problem's slot, or by those of them that are named."""
+
+    def __init__(self, problem: Problem) -> None:
+        assert problem.state
+        self._problem, self._fleet = problem, problem.fleet
+        fleet, history, self._shape = (
+            problem.fleet,
+            problem.briefing.history,
+            problem.fleet.class_allowed.shape,
+        )
+        self.habits = habits_of(history)
+        self.jobs, self._trial = standing(history, problem.state, problem.start.slot_by_slot)
+        self._begins = problem.width.cumsum() - problem.width
+        delay_s = fleet.max_delay * fleet.slot_s
+        self.kept_s, self.hold_s = _KEPT * delay_s, _HELD * delay_s * problem.shift  # class
+        self.slack_s = delay_s[self.jobs.work] + fleet.max_slowdown[self.jobs.work] * self.jobs.done_s
+        self.slack_s -= self.jobs.delay_s
+        """By job, the least allowance that it can have left: it will run for at least its `done_s`."""
+        self.running, self.paused = (
+            gpus_by_pool(self.jobs, self.jobs.status == status, self._shape) / TRIALS
+            for status in (Jobs.RUNNING, Jobs.PAUSED)
+        )  # site, class
+        self._follow_placed_jobs()
+        self._expect_new_jobs()
+        self._take_margin()
+
+    def _follow_placed_jobs(self) -> None:
+        """`placed` is what is left of the running and paused jobs, were all to run at full speed."""
+        jobs, slots, (sites, classes) = self.jobs, self._problem.slots, self._shape
+        has_site = (jobs.status == Jobs.RUNNING) | (jobs.status == Jobs.PAUSED)
+        left = (jobs.run_s - jobs.done_s + jobs.restart_left_s) / self._fleet.slot_s
+        cell = ((self._trial * sites + jobs.site) * classes + jobs.work) * slots
+        cell += np.searchsorted(self._begins, left) - 1
+        last = np.bincount(cell[has_site], jobs.gpus[has_site], TRIALS * sites * classes * slots)
+        gpus = last.reshape(TRIALS, sites, classes, slots)[..., ::-1].cumsum(axis=3, dtype=float)[..., ::-1]
+        self.placed = gpus.mean(axis=0)
+        high = self.placed + ndtri(1 - self._problem.settings.epsilon / 2) * gpus.std(axis=0)
+        self.lingering = np.minimum(high, gpus[..., :1].max(axis=0)) - self.placed
+        """How many more of their GPUs may well be left."""
+        self.spare_s = np.zeros(self._shape)
+        """By site and class, the delay that its jobs can still take, beyond what is kept."""
+        for site, work in np.argwhere(self._fleet.class_allowed & self._fleet.whole).tolist():
+            own = has_site & (jobs.site == site) & (jobs.work == work)
+            fresh_s = self._fleet.max_delay[work] * self._fleet.slot_s - self.hold_s[work]
+            slack_s = min(by_gpus(self.slack_s[own], jobs.gpus[own], _URGENT, fresh_s), fresh_s)
+            self.spare_s[site, work] = slack_s - self.kept_s[work]
+
+    def _expect_new_jobs(self) -> None:
+        """By class and slot, `arrivals` join the queue, and `may_wait` of the queue need not start yet."""
+        problem, fleet, jobs, begins = self._problem, self._fleet, self.jobs, self._begins
+        first_s, first, ends = fleet.start_s(problem.briefing.day), problem.start.slot, problem.width.cumsum()
+        days = range(-(-(first + ends[-1]) // fleet.slots))
+        by_slot = np.hstack([self.habits.arrivals(first_s + day * 86400) for day in days])[:, first:]
+        total, classes = np.pad(by_slot.cumsum(axis=1), ((0, 0), (1, 0))), len(fleet.classes)
+        young = (ends - (self.hold_s // fleet.slot_s).astype(int)[:, None]).clip(0, begins)
+        self.arrivals = np.diff(total[:, begins], prepend=0)
+        self.may_wait = total[:, begins] - np.take_along_axis(total, young, axis=1)
+        waiting = jobs[jobs.status == Jobs.WAITING]
+        self.arrivals[:, 0] += np.bincount(waiting.work, waiting.gpus, classes) / TRIALS
+        patience = (self.hold_s[waiting.work] - waiting.delay_s) / fleet.slot_s
+        np.add.at(self.may_wait, waiting.work, waiting.gpus[:, None] * (patience[:, None] >= ends) / TRIALS)
+        self.gang = self.habits.gang.copy()
+        """By class, the GPUs of a large job."""
+        if not problem.start.slot_by_slot:
+            np.maximum.at(self.gang, waiting.work, waiting.gpus)
+        steps_s = np.diff(begins, prepend=0) * fleet.slot_s
+        self.staying = np.exp(-steps_s / self.habits.life_s[..., None])
+        """By class, kind and slot, the part of the last slot's new jobs that is left."""
+
+    def _take_margin(self) -> None:
+        """By class and slot, `margin` is what the policy's set holds beyond the jobs that are expected."""
+        problem, new, load = self._problem, np.zeros(self.habits.mix.shape), self.placed.sum(axis=0)
+        for slot in range(problem.slots):
+            new = new * self.staying[..., slot] + self.habits.mix * self.arrivals[:, slot, None]
+            load[:, slot] += new.sum(axis=1)
+        self.load = load
+        """By class and slot, the GPUs in use if no job is held up."""
+        days = problem.bands["training"][1], np.array([expected(one) for one in problem.training])
+        high, middle = (problem.repeated(one) / self._fleet.slot_hours for one in days)
+        self.margin: Array = np.maximum(high - np.minimum(middle, load), 0) * self._fleet.whole[:, None]
