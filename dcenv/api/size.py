@@ -123,15 +123,15 @@ def _described(question: SizingQuestion, entries: list[NamedPolicy]) -> dict[str
     run = describe_run("size", question.scenario, entries, [RunSetup(scenario, question.options, split)], [])
     asked = {name: getattr(question, name) for name in ("path", "safe", "hoped", "tolerance", "warm_up")}
     asked |= {"judge": list(question.rates), "search": about(question.search), "later": about(question.later)}
-    return run | {"size": asked | {"firm": _calls_at(scenario, question.firm_site)}}
+    return run | {"size": asked | {"firm": _calls_at(question)}}
 
 
-def _calls_at(scenario: Scenario, site: str | None) -> dict[str, Any] | None:
+def _calls_at(question: SizingQuestion) -> dict[str, Any] | None:
     """What a `firm_kw` is held for, over all of the scenario's days."""
+    scenario, site = question.at(question.safe), question.firm_site
     if site is None or scenario.calls is None:
         return None
-    fleet, calls = scenario.fleet, scenario.calls
-    calls = (calls[calls.site == fleet.sites.index(site)] if site in fleet.sites else calls).merged()
+    fleet, calls = scenario.fleet, scenario.calls[question.judged_calls(scenario)].merged()
     first_s, slots = fleet.start_s(scenario.date_of(0)), scenario.days * fleet.slots
     hours = calls.struck(len(fleet.sites), first_s, fleet.slot_s, slots).sum(axis=1).max() * fleet.slot_hours
     notices = (calls.start_s - calls.told_s) / 60

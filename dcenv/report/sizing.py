@@ -26,7 +26,7 @@ _TITLES = {name: f"{name.capitalize()} violations" for name in RATES} | {"call":
 _HELD = {KEPT: "kept ε", BORDERLINE: "above ε, too few to tell", BROKE: "broke ε"}
 _TERMS = {
     "Failed calls": "Those in which jobs were stopped or load was shed, or in which requests were lost that"
-    " would have been served had there been no calls.",
+    " would have been served without the call.",
     "Repeats": "The same days again, with the grid's series and calls moved by whole weeks against the"
     " workloads. They stay within their period, and the intervals do not count them as new evidence.",
     "Intervals": "95% intervals. They cover the luck of these days and calls, not of the seed or the year.",
@@ -120,9 +120,7 @@ def _tried(answer: Row, own: pd.DataFrame, run: Row) -> TableBlock:
         lines.append([Cell(figure(row["value"]), "chosen" * bool(chosen)), verdict, *_figures(row, rates)])
     note = "A value that was stopped has the figures of the days that it had run, and its rates lean high."
     columns = [Cell("Value"), Cell("Verdict"), *_columns(rates, run)]
-    return TableBlock(
-        "Every value tried", columns, lines, note * bool(own["stopped_early"].any()), style="dense"
-    )
+    return TableBlock("Every value tried", columns, lines, note * bool(own["stopped_early"].any()))
 
 
 def _value_scale(own: pd.DataFrame, chosen: float, run: Row) -> Scale:
@@ -146,7 +144,9 @@ def _charts(answer: Row, own: pd.DataFrame, look: Symbol, run: Row) -> list[Bloc
         if level is not None:
             plot.level(level)
         plot.line([chosen, chosen], [y.low, y.high], _CHOSEN, width=1, opacity=0.6)
-        plot.line(values, found, look)
+        # The cost of a few days does not compare with that of them all.
+        joined = ~stopped | (level is not None)
+        plot.line(values[joined], found[joined], look)
         plot.points(values[~stopped], found[~stopped], look, size=6)
         plot.points(values[stopped], found[stopped], _STOPPED, size=6)
         plot.whisker(chosen, ends, _LATER)

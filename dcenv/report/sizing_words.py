@@ -46,10 +46,15 @@ def sentences(row: Row, tried: pd.DataFrame, run: Row) -> list[str]:
     found = [_answer(row, run), _limit(row, run), *_evidence(row, run), *_price(row, run)]
     if others := [name for name in over(row, RATES) if name not in run["size"]["judge"]]:
         found.append(f"Not judged, and above ε on the later days: {_rates(row, others)}.")
+    if row["calls"] > row["calls_judged"]:
+        share = percent(row["violation_call"], row["epsilon"])
+        found.append(
+            f"Only this site's calls were judged. Of all sites' calls on the days that ran, {share} failed."
+        )
     if pd.notna(row["usual_kw"]):
         found.append(
             f"The usual draw is {amount(row['usual_kw'])} kW: the site's mean draw from the grid on those"
-            f" days, had there been no calls. Its peak was then {amount(row['usual_peak_kw'])} kW."
+            f" days, had it not been called. Its peak was then {amount(row['usual_peak_kw'])} kW."
         )
     if run["policies"][row["policy"]]["hindsight"]:
         fluid = ", and runs any whole jobs as a fluid" * run["policies"][row["policy"]]["fluid_jobs"]
@@ -104,10 +109,11 @@ def _answer(row: Row, run: Row) -> str:
     else:
         count = int(row["distinct_calls"])
         spared = f"any of the {count:,} calls that tested it" if count > 1 else "the one call that tested it"
+    lost = "no more requests than usual" if row["calls_short"] > row["calls_lost"] else "no request"
     site = "each site" if firm["site"] == "*" else firm["site"]
     return (
         f"With {_notice(*firm['notice_minutes'])} and {row['policy']}, {site} can hold {value} kW{share} for"
-        f" {often}, and lose no request in {spared}."
+        f" {often}, and lose {lost} in {spared}."
     )
 
 
@@ -163,7 +169,7 @@ def _evidence(row: Row, run: Row) -> list[str]:
 
 
 def baseline_name(run: Row) -> str:
-    return "having no calls" if run["size"]["firm"] else f"the safe end, {figure(run['size']['safe'])}"
+    return "not being called" if run["size"]["firm"] else f"the safe end, {figure(run['size']['safe'])}"
 
 
 def _price(row: Row, run: Row) -> list[str]:

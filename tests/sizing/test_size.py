@@ -137,6 +137,25 @@ def test_repeats_meet_each_call_with_other_weeks_and_are_not_counted_as_more_cal
     assert twice[0].days[["day", "grid_day"]].min().min() == "2024-01-17"
 
 
+def test_another_sites_calls_do_not_water_down_the_rate():
+    """Site b passes a call on every day, and a's busiest is one of its three."""
+    made = called(rates=np.where(np.arange(30) == 7, 30, 20), sites=[site(firm_kw=100), site("b", firm_kw=1)])
+    own, others = (
+        [(at, 24 * day, 24 * day + 6, 2) for day in days]
+        for at, days in enumerate([(3, 7, 11, 20, 24, 28), range(30)])
+    )
+    _, row, words = size(replace(made, calls=call_list(*own, *others)), repeats=1)
+    assert (row["value"], row["distinct_calls"]) == (approx(11, rel=0.01), 3)
+    assert "Only this site's calls were judged" in words
+
+
+def test_requests_that_are_lost_with_or_without_a_call_are_not_its_fault():
+    _, row, words = size(called(rates=45), judge="call", repeats=1, tolerance=0.1)
+    assert row["value"] < 16
+    assert "lose no more requests than usual" in words
+    assert "Not judged, and above ε on the later days: the inference rate was 100%" in words
+
+
 def test_a_single_call_chooses_a_value_that_is_said_to_be_untested(tmp_path):
     for judge in (None, "call"):
         _, row, words = size(called([20]), judge=judge, out=tmp_path, repeats=1)

@@ -46,9 +46,23 @@ class SizingQuestion:
     @property
     def firm_site(self) -> str | None:
         """Where the path is a `firm_kw`, its site's name, or `*`."""
-        table, _, rest = self.path.partition(".")
-        site, _, key = rest.rpartition(".")
-        return site if (table, key) == ("sites", "firm_kw") else None
+        return _firm_site(self.path)
+
+    def judged_calls(self, scenario: Scenario) -> Array:
+        """Which of the scenario's calls count. For a site's `firm_kw`, others' would water its rate down."""
+        return _judged_calls(scenario, self.path)
+
+
+def _firm_site(path: str) -> str | None:
+    table, _, rest = path.partition(".")
+    site, _, key = rest.rpartition(".")
+    return site if (table, key) == ("sites", "firm_kw") else None
+
+
+def _judged_calls(scenario: Scenario, path: str) -> Array:
+    sites, site = scenario.fleet.sites, _firm_site(path)
+    at = np.zeros(0, int) if scenario.calls is None else scenario.calls.site
+    return at == sites.index(site) if site in sites else at >= 0
 
 
 def posed(
@@ -75,6 +89,7 @@ def posed(
     [path], rates = spelling_of(scenario, [written]), _rates(judge)
     ends = {value: _at(scenario, options, path, value) for value in (safe, hoped)}
     first = ends[safe]
+    first = replace(first, calls=first.calls and first.calls[_judged_calls(first, path)])
     if len({(one.date_of(0), one.days) for one in ends.values()}) > 1:
         raise InputError(f"{path} changes which days there are, so its values cannot be compared. Use sweep.")
     splits = [options.days_of(one) for one in ends.values()]

@@ -22,7 +22,7 @@ RATES = {name.removeprefix("violation_"): name for name in VIOLATIONS} | {"call"
 """The column of each rate that a sizing can judge."""
 COMPARED = ("total_cost", "late_gpu_hours", "done_gpu_hours")
 
-_OF_CALLS = {"violation_call": "calls_failed", "call_loss": "calls_lost"}
+_OF_CALLS = {"violation_call": ("calls_failed", "calls"), "call_loss": ("calls_lost", "calls_judged")}
 _VIEWS = ("day", "grid_day")
 
 
@@ -38,9 +38,9 @@ def scored(days: pd.DataFrame, fleet: Fleet) -> dict[str, Any]:
             row |= _widest(name, row[name], [(one[f"{name}_low"], one[f"{name}_high"]) for one in others])
         for name in VIOLATIONS:
             row[f"{name}_verdict"] = _mildest(row, name, [one[f"{name}_verdict"] for one in others])
-    for name, count in _OF_CALLS.items():
-        trials = [_call_shares(days, count, by) for by in views or ["grid_day"]]
-        row[name] = days[count].sum() / (days["calls"].sum() or 1)
+    for name, (count, out_of) in _OF_CALLS.items():
+        trials = [_call_shares(days, count, out_of, by) for by in views or ["grid_day"]]
+        row[name] = days[count].sum() / (days[out_of].sum() or 1)
         row |= _widest(name, row[name], [rate_interval(shares) for shares in trials])
         row[f"{name}_verdict"] = _mildest(row, name, [rate_verdict(one, row["epsilon"]) for one in trials])
     return row | {"verdict": verdict(row)}
@@ -58,7 +58,7 @@ def changes(days: pd.DataFrame, baseline: pd.DataFrame) -> dict[str, float]:
 
 def in_force(row: Mapping[str, Any], rates: Iterable[str]) -> list[str]:
     """Those of the rates that can be judged on the row's days."""
-    absent = {"power": row["power_judged"] < 1, "call": row["calls"] == 0}
+    absent = {"power": row["power_judged"] < 1, "call": row["calls_judged"] == 0}
     return [name for name in rates if not absent.get(name)]
 
 
@@ -78,10 +78,10 @@ def _summary_by(days: pd.DataFrame, by: str) -> dict[str, Any]:
     return summarize(means.assign(epsilon=days["epsilon"].iloc[0]), []).iloc[0].to_dict()
 
 
-def _call_shares(days: pd.DataFrame, count: str, by: str) -> Array:
+def _call_shares(days: pd.DataFrame, count: str, out_of: str, by: str) -> Array:
     """For each call, the share of its repeats that went wrong; by workload day, that of the day's calls."""
-    called = days[days["calls"] > 0].groupby(by)
-    wrong, calls, repeats = called[count].sum(), called["calls"].sum(), called.size()
+    called = days[days[out_of] > 0].groupby(by)
+    wrong, calls, repeats = called[count].sum(), called[out_of].sum(), called.size()
     if by == "day":
         return (wrong / calls).to_numpy(float)
     each = (

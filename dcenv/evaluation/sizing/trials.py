@@ -63,27 +63,25 @@ class Trial:
         complete: "Trial | None" = None,
     ) -> None:
         """It is judged beside the `uncalled` one. Given a `complete` one, it stops once it must fail."""
-        self.question, self.named, self.value, self.period, self.called = (
-            question,
-            named,
-            value,
-            period,
-            called,
-        )
+        self.question, self.named, self.value, self.period = question, named, value, period
+        self.called = called
         self._uncalled, self._complete = uncalled, complete
         scenario = question.at(value)
         self.scenario = scenario.as_fluid() if named.traits.fluid_jobs else scenario
         self._traits = named.traits_on(self.scenario.fleet)
         self._repeats = [repeated(self.scenario, period, one) for one in range(len(period.grid_days))]
         if not called:
-            self._repeats = [replace(one, calls=one.calls and one.calls[:0]) for one in self._repeats]
+            self._repeats = [
+                replace(one, calls=one.calls and one.calls[~question.judged_calls(one)])
+                for one in self._repeats
+            ]
         self._places = [(at, day) for at, one in enumerate(period.stretches) for day in one.days]
         self._setups: dict[int, TaskPayload[RunSetup]] = {}
         self._chains: list[_Chain] = []
         self._finished: dict[int, Any] = {}
         self._rows: list[dict[str, Any]] = []
         self._sums = Counter[str]()
-        self._short_slots: set[tuple[int, int]] = set()
+        self._short_slots: set[tuple[str, int, int]] = set()
         self.measures: list[dict[str, Any]] = []
         self.counted, self.length, self.stopped = 0, len(self._places), False
         self.failure: tuple[str, PolicyFailure] | None = None
@@ -178,26 +176,32 @@ class Trial:
             self.stopped = self._must_fail(row | lost) and self.counted < self.length
 
     def _calls_lost(self, repeat: int, day: int, row: dict[str, Any], short: list[int]) -> dict[str, float]:
-        """The day's calls that failed, or in which requests were lost that would not have been without calls.
+        """The day's calls that count, those that were lost, and those with any loss, whatever its cause.
 
-        A plan that meets a call by running too few instances never reaches the last step of giving way.
+        A call is lost if it failed, or lost requests that would have been served without it. A plan that
+        meets a call by running too few instances never reaches the last step of giving way.
         """
         scenario = self._repeats[repeat]
         if self._uncalled is None or scenario.calls is None:
-            return {"calls_lost": row["calls_failed"]}
-        slots, usual = scenario.spec.slots, self._uncalled._finished[self.counted][0]["excess_requests"]
-        if row["excess_requests"] - usual > 1e-9 * row["requests"]:
-            self._short_slots |= {(repeat, day * slots + slot) for slot in short}
-        first_s = scenario.spec.start_s(scenario.date_of(0))
-        first, stop = scenario.calls.merged().slots(first_s, scenario.fleet.slot_s)
+            return dict.fromkeys(("calls_judged", "calls_lost", "calls_short"), 0.0)
+        slots, usual = scenario.spec.slots, self._uncalled._finished[self.counted][0]
+        for name, allowed in (("calls_lost", usual["excess_requests"]), ("calls_short", 0)):
+            if row["excess_requests"] - allowed > 1e-9 * row["requests"]:
+                self._short_slots |= {(name, repeat, day * slots + slot) for slot in short}
+        calls = scenario.calls[self.question.judged_calls(scenario)].merged()
+        first, stop = calls.slots(scenario.spec.start_s(scenario.date_of(0)), scenario.fleet.slot_s)
         if not scenario.spec.carry_over:
             first, stop = np.maximum(first, day * slots), np.minimum(stop, (day + 1) * slots)
-        ending = (stop - 1) // slots == day
-        harmed = sum(
-            any((repeat, slot) in self._short_slots for slot in range(*span))
-            for span in zip(first[ending], stop[ending], strict=True)
+        spans = [range(a, b) for a, b in zip(first, stop, strict=True) if a < b and (b - 1) // slots == day]
+        # A day does not say which of its calls failed. Any more than usual are put down to these.
+        counts, failed = (
+            {"calls_judged": float(len(spans))},
+            max(row["calls_failed"] - usual["calls_failed"], 0),
         )
-        return {"calls_lost": min(row["calls"], row["calls_failed"] + harmed)}
+        for name in ("calls_lost", "calls_short"):
+            harmed = sum(any((name, repeat, slot) in self._short_slots for slot in span) for span in spans)
+            counts[name] = float(min(len(spans), failed + harmed))
+        return counts
 
     def _must_fail(self, row: dict[str, Any]) -> bool:
         """Whether a rate would be above ε even if nothing went wrong on the days that are left."""
@@ -206,7 +210,7 @@ class Trial:
         self._sums["unjudged"] += not row["power_judged"]
         for rate in in_force(complete.summary, self.question.rates):
             self._sums[rate] += row["calls_lost" if rate == "call" else RATES[rate]]
-            out_of = complete.days["calls"].sum() if rate == "call" else len(complete.days)
+            out_of = complete.days["calls_judged"].sum() if rate == "call" else len(complete.days)
             judged = rate != "power" or not self._sums["unjudged"]
             if judged and exceeds(self._sums[rate] / out_of, self.question.options.epsilon):
                 return True
