@@ -38,6 +38,10 @@ class DayLog:
         """
         self._simulated_misses[slot, pool // self._fleet.config_allowed.shape[2]] += weight
 
+    def add_pools_misses(self, pools: Array, slot: int, weights: Array) -> None:
+        """`add_misses` for many pools."""
+        np.add.at(self._simulated_misses[slot], pools // self._fleet.config_allowed.shape[2], weights)
+
     def breakdown(self, flows: Array) -> Breakdown:
         """`flows` holds the sites' records, by slot."""
         arrived, refused, missed = self._requests.transpose(1, 2, 3, 0)

@@ -74,8 +74,8 @@ class Engine:
         """Write what became of the day's requests into the ledger's totals."""
 
 
-class SimPyEngine(Engine, ABC):
-    """Runs a SimPy process for each pool and slot. A subclass says how a pool serves its requests."""
+class RequestEngine(Engine):
+    """Simulates single requests, on SimPy's clock."""
 
     simulates_requests = True
 
@@ -85,6 +85,24 @@ class SimPyEngine(Engine, ABC):
         self.slot_s = 3600 * ledger.fleet.slot_hours
         self.env = simpy.Environment()
         self.tally = RequestTally()
+
+    def finish(self) -> None:
+        """Replace the closed forms by what was simulated, scaled to the day's expected number of requests."""
+        self.env.run()
+        totals, tally = self.ledger.state.totals[0], self.tally
+        if tally.arrived > 0:
+            queued = totals["queued_requests"]
+            totals["simulated_requests"] = tally.simulated
+            totals["missed_requests"] = queued * (tally.missed / tally.arrived)
+            totals["timed_out_requests"] = queued * (tally.timed_out / tally.arrived)
+            totals["ttft_seconds"] = queued * (tally.ttft_s / tally.arrived)
+
+
+class SimPyEngine(RequestEngine, ABC):
+    """Runs a SimPy process for each pool and slot. A subclass says how a pool serves its requests."""
+
+    def __init__(self, ledger: Ledger, seed: int, every_request: bool) -> None:
+        super().__init__(ledger, seed, every_request)
         fields = ["service_rate", "prefill_s", "slack_s", "timeout_s"]
         self._configs = ledger.hardware.configs[fields].tolist()
         self._pools = ledger.state.pools[["site", "service", "config", "instances", "rate"]]
@@ -112,14 +130,3 @@ class SimPyEngine(Engine, ABC):
                 load = (pool, slot, powered[site] * instances, rate / instances)
                 trace = shocked.traces.get((site, slot))
                 yield PoolSlot._make((*load, *self._configs[site][service][config], *shapes[site], trace))
-
-    def finish(self) -> None:
-        """Replace the closed forms by what was simulated, scaled to the day's expected number of requests."""
-        self.env.run()
-        totals, tally = self.ledger.state.totals[0], self.tally
-        if tally.arrived > 0:
-            queued = totals["queued_requests"]
-            totals["simulated_requests"] = tally.simulated
-            totals["missed_requests"] = queued * (tally.missed / tally.arrived)
-            totals["timed_out_requests"] = queued * (tally.timed_out / tally.arrived)
-            totals["ttft_seconds"] = queued * (tally.ttft_s / tally.arrived)

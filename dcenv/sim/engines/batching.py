@@ -72,7 +72,8 @@ class BatchingEngine(SimPyEngine):
             origins = np.arange(sampled) % len(earlier) + 1.0
         elif slot == traffic.slot:
             name = traffic.pool * self.ledger.fleet.slots + traffic.slot
-            origins = carry_over(np.arange(len(earlier)) + 1.0, before, instances, sampled, self._seed, name)
+            origins = np.zeros(sampled)
+            carry_over(np.arange(len(earlier)) + 1.0, before, instances, origins, self._seed, name)
         sample = [earlier[int(one) - 1].handed_on(0.0) if one else Instance(profile) for one in origins]
         for instance in sample:
             instance.timeout_s = traffic.timeout_s

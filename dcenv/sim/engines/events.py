@@ -1,68 +1,97 @@
-"""The `events` engine: SimPy hands each pool's slot to the compiled queues."""
-
-import math
+"""The `events` engine: SimPy hands each slot's pools to the compiled queues."""
 
 import numpy as np
 
 from dcenv.model.arrays import Array
-from dcenv.sim.engines.base import PoolSlot, Process, SimPyEngine
-from dcenv.sim.engines.lindley import carry_over, run_pool
+from dcenv.sim.engines.base import Process, RequestEngine
+from dcenv.sim.engines.lindley import BLOCK, SAMPLED_POOL, run_pools
 from dcenv.sim.ledger import Ledger
 
 SAMPLE_REQUESTS = 2_000_000
 """A day with more requests simulates a share of each pool's instances that comes to about this many."""
 
 _NO_TRACE = np.zeros((0, 3))
-_NO_BACKLOG = np.zeros(0)
+_HANDED_ON = ["before", "earlier_start", "earlier_end"]
 
 
 def sampled_share(ledger: Ledger, every_request: bool) -> float:
     return 1.0 if every_request else SAMPLE_REQUESTS / max(ledger.requests, SAMPLE_REQUESTS)
 
 
-class EventsEngine(SimPyEngine):
+class EventsEngine(RequestEngine):
     """A sampled instance runs its whole slot, so no estimate rests on a queue that has just started empty."""
 
     def __init__(self, ledger: Ledger, seed: int, every_request: bool) -> None:
         super().__init__(ledger, seed, every_request)
         self._seed = int(self.seeds.generate_state(1, np.uint64)[0]) >> 1
         self._share = sampled_share(ledger, every_request)
-        self._handed_on: dict[int, tuple[int, int, Array]] = {}  # by pool: to which slot, instances, backlogs
-        for pool, instances, backlog_s in ledger.start.queues.get("events", ()):
-            self._handed_on[pool] = (0, instances, np.array(backlog_s))
+        self._draws = np.empty(BLOCK), np.empty(BLOCK)
+        configs = ledger.hardware.configs.ravel()
+        self._prefill_s = configs["prefill_s"]
+        # By flat position: what never changes, and what the last slot handed on.
+        self._pools = np.zeros(len(configs), SAMPLED_POOL)
+        for name in ("service_rate", "slack_s", "timeout_s"):
+            self._pools[name] = configs[name]
+        self._pools["prefill_share"] = np.minimum(1.0, self._prefill_s * configs["service_rate"])
+        self._pools["interval"] = np.arange(len(configs)) * ledger.fleet.slots
+        handed_on, backlogs_s = ledger.start.queues.get("events", ()), list[float]()
+        for pool, instances, backlog_s in (one for one in handed_on if 0 <= one[0] < len(configs)):
+            self._pools[_HANDED_ON][pool] = instances, len(backlogs_s), len(backlogs_s) + len(backlog_s)
+            backlogs_s += backlog_s
+        self._backlog_s = np.array(backlogs_s, float)
+
+    def advance(self, slot: int) -> None:
+        self.env.process(self._serve(slot))
+        self.env.run(self.env.timeout(self.slot_s))
 
     def finish(self) -> None:
         super().finish()
         self.ledger.queues["events"] = [
-            [pool, instances, backlog_s.tolist()]
-            for pool, (slot, instances, backlog_s) in self._handed_on.items()
-            if slot == self.ledger.fleet.slots
+            [pool, instances, self._backlog_s[start:end].tolist()]
+            for pool, (instances, start, end) in enumerate(self._pools[_HANDED_ON].tolist())
+            if end
         ]
 
-    def inference_pool(self, traffic: PoolSlot) -> Process:
-        name = traffic.pool * self.ledger.fleet.slots + traffic.slot
-        instances = math.ceil(traffic.instances)
-        sampled = math.ceil(instances * self._share)
-        slot, before, backlog_s = self._handed_on.get(traffic.pool, (-1, 0, _NO_BACKLOG))
-        if slot != traffic.slot:
-            backlog_s = np.zeros(sampled)
-        elif before != instances:
-            backlog_s = carry_over(backlog_s, before, instances, sampled, self._seed, name)
-        elif len(backlog_s) != sampled:  # the day before sampled another share
-            backlog_s = np.resize(backlog_s, sampled)
-        arrived, slow, timed_out, in_system_s = run_pool(
-            backlog_s,
-            self._seed,
-            name,
-            self.slot_s,
-            (traffic.rate, traffic.service_rate, traffic.slack_s, traffic.timeout_s),
-            (traffic.arrival_scv, traffic.service_scv, traffic.prefill_share),
-            _NO_TRACE if traffic.trace is None else traffic.trace.requests,
+    def _serve(self, slot: int) -> Process:
+        shocked, state = self.ledger.shocked, self.ledger.state
+        running = state.pools[: state.services["pools_end"].max(initial=0)]
+        powered = state.sites["inference_powered"][running["site"]]
+        loaded = np.flatnonzero(powered * running["rate"] > 0)
+        running = running.take(loaded)
+        sites, instances = running["site"], powered[loaded] * running["instances"]
+        at = np.ravel_multi_index(
+            (sites, running["service"], running["config"]), self.ledger.fleet.config_allowed.shape
         )
-        self._handed_on[traffic.pool] = (traffic.slot + 1, instances, backlog_s)
+        pools = self._pools.take(at)
+        pools["interval"] += slot
+        pools["rate"], pools["instances"] = running["rate"] / running["instances"], np.ceil(instances)
+        pools["arrival_scv"] = shocked.arrival_scv[sites, slot]
+        pools["service_scv"] = shocked.service_scv[sites, slot]
+        sampled = np.ceil(pools["instances"] * self._share).astype(np.int64)
+        pools["end"] = sampled.cumsum()
+        pools["start"] = pools["end"] - sampled
+        earlier_s, self._backlog_s = self._backlog_s, np.zeros(sampled.sum())
+        common = earlier_s, self._backlog_s, self._seed, self.slot_s
+        if shocked.traces:
+            for position, site in enumerate(sites.tolist()):
+                trace = shocked.traces.get((site, slot))
+                requests = _NO_TRACE if trace is None else trace.requests
+                run_pools(pools[position : position + 1], *common, requests, self._draws)
+        else:
+            run_pools(pools, *common, _NO_TRACE, self._draws)
+        for handed_on, name in zip(_HANDED_ON, ("instances", "start", "end"), strict=True):
+            self._pools[handed_on] = 0
+            self._pools[handed_on][at] = pools[name]
         yield self.env.timeout(self.slot_s)
-        ttft_s = in_system_s + (arrived - timed_out) * traffic.prefill_s
-        self.ledger.log.add_misses(
-            traffic.pool, traffic.slot, traffic.instances / sampled * (slow + timed_out)
-        )
-        self.tally.add(traffic.instances / sampled, arrived, slow, timed_out, ttft_s)
+        self._count(slot, at, pools, instances / sampled)
+
+    def _count(self, slot: int, at: Array, pools: Array, weights: Array) -> None:
+        arrived, timed_out, missed = pools["arrived"], pools["timed_out"], pools["slow"] + pools["timed_out"]
+        ttft_s = pools["in_system_s"] + (arrived - timed_out) * self._prefill_s[at]
+        self.ledger.log.add_pools_misses(at, slot, weights * missed)
+        tally = self.tally
+        so_far = [[tally.arrived], [tally.missed], [tally.timed_out], [tally.ttft_s]]
+        # Unlike a sum, this adds in the same order on every processor.
+        sums = np.hstack([so_far, weights * np.array([arrived, missed, timed_out, ttft_s])]).cumsum(axis=1)
+        tally.arrived, tally.missed, tally.timed_out, tally.ttft_s = sums[:, -1].tolist()
+        tally.simulated += int(arrived.sum())

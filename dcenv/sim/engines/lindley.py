@@ -5,20 +5,31 @@ others', two plans meet the same luck, and a block of draws is a loop that the c
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from dcenv.model.arrays import Array
-from dcenv.model.compiling import compiled
 from dcenv.sim.compiled import each, kernel, outlined_kernel
+from dcenv.sim.settlement.state import record
 
-_BLOCK = 256
+BLOCK = 256
 _STEP = np.uint64(0x9E3779B97F4A7C15)
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _LN2 = math.log(2)
 
 Queue = tuple[float, float, float, float]
 Tally = tuple[int, int, int, float]
+Draws = tuple[Array, Array]
+
+SAMPLED_POOL = record(
+    "rate service_rate slack_s timeout_s arrival_scv service_scv prefill_share in_system_s",
+    "interval instances start end before earlier_start earlier_end arrived slow timed_out",
+)
+"""One slot of a pool, which `interval` names. Its `rate` is that of one of its `instances`.
+
+The sampled ones' backlogs lie from `start` to `end`. The `earlier` ones are of those that ran `before`.
+"""
 
 
 @kernel
@@ -108,52 +119,55 @@ def _serve(
     return clock, free_at, (arrived, slow, timed_out, in_system_s)
 
 
-@compiled(error_model="numpy")
-def run_pool(
-    backlog_s: Array,
-    seed: int,
-    interval: int,
-    seconds: float,
-    queue: Queue,
-    shape: tuple[float, float, float],
-    trace: Array,
-) -> Tally:
-    """Run some instances of a pool for `seconds`, from the backlogs given, which it updates.
-
-    `interval` names the pool and slot. `queue` is an instance's arrival rate, service rate, slack and
-    timeout. `shape` is the squared coefficients of variation of gaps and of service times, and the share of
-    service that is prefill. A `trace` with any rows is replayed in place of random draws.
-
-    Returns how many requests arrived, were served too slowly and timed out, and the served ones' seconds.
-    """
+@kernel
+def _run_pool(
+    pool: Any, backlog_s: Array, seed: int, seconds: float, trace: Array, gaps: Array, sizes: Array
+) -> None:
+    """Run a pool's sampled instances from their backlogs, which it updates."""
     zero = np.int64(0)  # for a literal, Numba would compile each callee once more
-    gaps, sizes, tally = np.empty(_BLOCK), np.empty(_BLOCK), (zero, zero, zero, 0.0)
+    queue, tally = (pool.rate, pool.service_rate, pool.slack_s, pool.timeout_s), (zero, zero, zero, 0.0)
     for instance in range(len(backlog_s)):
-        stream = _hash(_hash(np.uint64(seed), interval), instance)
+        stream = _hash(_hash(np.uint64(seed), pool.interval), instance)
         clock, free_at, drawn = 0.0, backlog_s[instance], zero
         while clock < seconds:
             if len(trace):
-                _replay(trace, np.int64(stream >> np.uint64(2)) + drawn, shape[2], gaps, sizes)
+                _replay(trace, np.int64(stream >> np.uint64(2)) + drawn, pool.prefill_share, gaps, sizes)
             else:
                 _draw(stream, drawn, gaps, sizes)
-                _reshape(gaps, shape[0], _hash(~stream, zero), drawn)
-                _reshape(sizes, shape[1], _hash(~stream, zero + 1), drawn)
-            drawn += _BLOCK
+                _reshape(gaps, pool.arrival_scv, _hash(~stream, zero), drawn)
+                _reshape(sizes, pool.service_scv, _hash(~stream, zero + 1), drawn)
+            drawn += BLOCK
             clock, free_at, tally = _serve(gaps, sizes, queue, seconds, clock, free_at, tally)
         backlog_s[instance] = max(0.0, free_at - seconds)
-    return tally
+    pool.arrived, pool.slow, pool.timed_out, pool.in_system_s = tally
 
 
-@compiled(error_model="numpy")
-def carry_over(backlog_s: Array, before: int, now: int, sampled: int, seed: int, interval: int) -> Array:
-    """The backlogs of a sample of `now` instances, from those of a sample of the `before` that ran last.
+@outlined_kernel
+def carry_over(earlier_s: Array, before: int, now: int, backlog_s: Array, seed: int, interval: int) -> None:
+    """Fill in the backlogs of a sample of `now` instances, from a sample of the `before` that ran last.
 
     The sample is spread evenly over the pool from a random offset, so new, empty instances get their due.
     """
     offset = _uniforms(_hash(~np.uint64(seed), interval), np.int64(0))[0]
-    carried = np.zeros(sampled)
-    for index in range(sampled):
-        instance = int((index + offset) * now / sampled)
-        if instance < before:
-            carried[index] = backlog_s[instance * len(backlog_s) // before]
-    return carried
+    for index in range(len(backlog_s)):
+        instance = int((index + offset) * now / len(backlog_s))
+        backlog_s[index] = earlier_s[instance * len(earlier_s) // before] if instance < before else 0.0
+
+
+@outlined_kernel
+def run_pools(
+    pools: Array, earlier_s: Array, backlog_s: Array, seed: int, seconds: float, trace: Array, draws: Draws
+) -> None:
+    """Run `SAMPLED_POOL` records for `seconds`, and fill in their tallies and `backlog_s`.
+
+    A `trace` with any rows is replayed in place of random draws. `draws` is room for two `BLOCK`s.
+    """
+    for position in range(len(pools)):
+        pool = pools[position]
+        own_s, last_s = backlog_s[pool.start : pool.end], earlier_s[pool.earlier_start : pool.earlier_end]
+        if len(last_s) and pool.before != pool.instances:
+            carry_over(last_s, pool.before, pool.instances, own_s, seed, pool.interval)
+        elif len(last_s):  # the day before may have sampled another share
+            for index in range(len(own_s)):
+                own_s[index] = last_s[index % len(last_s)]
+        _run_pool(pool, own_s, seed, seconds, trace, draws[0], draws[1])
