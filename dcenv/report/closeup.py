@@ -99,7 +99,7 @@ def _story(case: Case, label: str, outcome: Outcome) -> str:
     elif causes:
         text += f" Of that, {money(day['penalty'] - left)} was the penalty for {listing(causes)}."
     if round(left, 6) and outcome.end:
-        waiting = {"GPU-hours of work that still waited": outcome.end.waiting_gpu_hours().sum()}
+        waiting = {"GPU-hours of work that was behind": outcome.end.waiting_gpu_hours().sum()}
         what = listing(named(waiting | lacking))
         text += f" As the run's last day, it bears a charge of {money(left)} for {what}."
     return text + f" This policy {AS_A_FLUID}." * (label in case.study.fluid)

@@ -17,7 +17,7 @@ _TERM_LOOKS = {name: Symbol(term.label, term.colour) for name, term in TERMS.ite
 _PENALTY = Symbol(METRICS["penalty"].label, ALARM)
 _LEFT = Symbol("Left at the end", "#e8a09a")
 _LEFT_NOTE = (
-    "Left at the end: the part of the penalty that is for work which still waited, and charge which batteries"
+    "Left at the end: the part of the penalty that is for work which was behind, and charge which batteries"
     " lacked, as the run ended. It is the energy that those would take, at the run's mean cost of a kWh."
 )
 _NOWHERE = Symbol("no site", ALARM)
@@ -90,7 +90,7 @@ def _bars(case: Case, title: str, cut: pd.DataFrame) -> Bars:
 def _nowhere_note(case: Case) -> str:
     causes = ["requests beyond a service's capacity", "work that was sent nowhere"]
     causes += ["jobs that were late before they had a site"] * case.study.has_jobs
-    causes += ["work that still waited at the end"] * case.study.open_end
+    causes += ["work that was behind at the end"] * case.study.open_end
     return f"No site: the penalty for {', for '.join(causes[:-1])}, and for {causes[-1]}."
 
 

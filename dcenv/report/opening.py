@@ -20,7 +20,7 @@ from dcenv.report.savings import (
     worse,
 )
 from dcenv.report.study import Case, Row, Study, calls_leave_doubt, grounds
-from dcenv.report.usage import busy_words, wait_words
+from dcenv.report.usage import busy_words, delay_words
 from dcenv.report.wording import (
     CALLS,
     MISSING,
@@ -168,7 +168,9 @@ def _short(row: Row) -> str:
 
 
 def _usage(case: Case, best: str, baseline: str | None) -> str:
-    return f"{busy_words(case.study, best, [case.rows[best]])} {wait_words(case, best, baseline)}".strip()
+    # The baseline tells how full the fleet is: a policy that caps or pauses makes the same work look busier.
+    usual = baseline if baseline and baseline not in case.study.yardsticks else best
+    return f"{delay_words(case, best, baseline)} {busy_words(case.study, usual, [case.rows[usual]])}".strip()
 
 
 def _cautions(case: Case, baseline: str | None) -> Iterator[str]:

@@ -63,7 +63,7 @@ def _terms(study: Study) -> dict[str, str]:
         )
     if study.open_end:
         terms["Open end"] = (
-            "Nothing falls due on the last day. Work that still waits then, and charge that batteries lack,"
+            "Nothing falls due on the last day. Work that is behind then, and charge that batteries lack,"
             " are added to that day's penalty, at the run's mean cost of a kWh."
         )
     if study.fluid:

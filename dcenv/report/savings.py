@@ -96,7 +96,7 @@ LOSSES = (
          "more jobs are stopped", _has_jobs_that_cannot_pause),
     Loss("unserved_kwh", "Unserved energy", "kWh a day", "{} kWh of load a day had no power",
          "more load has no power"),
-    Loss("calls_failed", "Failed calls", "of the grid's calls", "{} calls to cut power failed",
+    Loss("calls_failed", "Failed calls", "of all", "{} calls to cut power failed",
          "more calls to cut power fail", lambda study: study.has_calls),
 )
 # fmt: on

@@ -88,18 +88,31 @@ def busy_words(study: Study, who: str, rows: Sequence[Row]) -> str:
     return text
 
 
-def wait_words(case: Case, policy: str, baseline: str | None) -> str:
-    """For the first screen: a saving can be bought with waits that are not yet late."""
+def _speed(study: Study, row: Row) -> float:
+    """Training's mean share of full speed; NaN with no power curve. Not for sweeps, whose pools may vary."""
+    fleet = study.results.fleet
+    if not (fleet.least_power_cap < 1).any():
+        return math.nan
+    restarts, undone = np.nan_to_num([row["restart_gpu_hours"], row["undone_gpu_hours"]])
+    working = 24 * fleet.training_gpus.sum() * row["training_busy"] - restarts
+    return round((row["done_gpu_hours"] + undone) / working, 6) if working > 1e-9 else math.nan
+
+
+def delay_words(case: Case, policy: str, baseline: str | None) -> str:
+    """For the first screen: a saving can be bought with waits and slower work that are not yet late."""
     ours, theirs = case.rows[policy], case.rows[baseline or policy]
     compared = baseline not in (None, policy, *case.study.fluid)
     clauses = []
     if math.isfinite(ours["job_wait_s"]):
         against = f" ({baseline}: {duration(theirs['job_wait_s'])})" * compared
-        clauses.append(f"Jobs waited {duration(ours['job_wait_s'])} on average to start{against}")
+        clauses.append(f"jobs waited {duration(ours['job_wait_s'])} on average to start{against}")
     if unstarted := ours.get("never_started"):
         against = f" ({baseline}: {theirs['never_started']:,})" * compared
         clauses.append(f"{counted(unstarted, 'job')} had not started when the run ended{against}")
-    return ", and ".join(clauses) + "." * bool(clauses)
+    if (speed := _speed(case.study, ours)) < 0.995:
+        against = f" ({baseline}: {percent(_speed(case.study, theirs))})" * compared
+        clauses.append(f"power caps held training to {percent(speed)} of full speed{against}")
+    return f"Under {policy}, {', and '.join(clauses)}." * bool(clauses)
 
 
 def usage_section(study: Study, blocks: Sequence[Block]) -> Section:
@@ -125,6 +138,10 @@ def usage(case: Case) -> Section:
         started = UsageFigure("Jobs started", "a day", lambda row: Cell(amount(row["jobs_started"])))
         longest = UsageFigure("Longest wait", "of all jobs", lambda row: _longest(waits.get(row["policy"])))
         figures = [started, figures[0], longest, *figures[1:]]
+    if (study.results.fleet.least_power_cap < 1).any():
+        figures.append(
+            UsageFigure("Speed", "under power caps", lambda row: Cell(percent(_speed(study, row))))
+        )
     columns = [Cell("Policy"), *(Cell(one.title, one.unit) for one in figures)]
     rows = [
         [Cell.of(study.looks[label]), *(one.cell(case.rows[label]) for one in figures)]

@@ -95,7 +95,7 @@ def test_a_job_that_never_started_stays_in_the_picture(evenings):
     assert started_within(waits["shut"], hours) == approx([0.4, 0.6, 0.8, 0.8])
     assert started_within(waits["open"], hours) == approx([0.8, 1, 1, 1])
     assert "below 100%: 1 under shut." in usage(case).blocks[-1].note
-    told = "Jobs waited 2.8 h on average to start (open: 12 min), and 1 job had not started"
+    told = "Under shut, jobs waited 2.8 h on average to start (open: 12 min), and 1 job had not started"
     assert told in " ".join(first_screen(case)[0].details)
 
 
@@ -138,6 +138,18 @@ def test_of_many_pools_those_above_their_quota_are_drawn_with_their_caps():
 
 
 @pytest.mark.slow
+def test_work_that_a_cap_slows_is_told_beside_the_saving():
+    classes = [job_class(power_curve=[[0.5, 0.8]], restart_minutes=60)]
+    made = scenario([site(training_gpus=16)], classes, days=2, carry_over=True, jobs=job_log((25, 8, 8)))
+    policies = {"capped": Quota(16, 0, 16, 16, cap=0.5), "full": Quota(16)}
+    case = case_of(dcenv.compare(made, policies, test_days=1, baseline="full", engine="analytic"))
+    details = " ".join(first_screen(case)[0].details)
+    assert "power caps held training to 80.0% of full speed (full: 100%)" in details
+    assert "Under full, training GPUs were 17% busy." in details  # 8 × 8 of 16 × 24
+    assert cells(usage(case).blocks[0])["capped"]["Speed"].text == "80.0%"
+
+
+@pytest.mark.slow
 def test_the_penalty_of_an_open_end_is_told_from_that_for_lost_service():
     # 16 GPUs are held up for the run's last 18 hours, of which 12 are late. A GPU-hour takes 1 kWh at 0.1.
     classes, jobs = [job_class(max_delay_slots=1)], job_log((49, 16, 100), (54, 16, 10))
@@ -151,7 +163,7 @@ def test_the_penalty_of_an_open_end_is_told_from_that_for_lost_service():
         assert sum(bars.rows[0].amounts) == approx(results.summary["total_cost"].item())
     story = next(iter(worst_day(results, "p").values())).lead
     assert f"{late:.1f} was the penalty for 192 GPU-hours of late training." in story
-    assert "last day, it bears a charge of 16.0 for 160 GPU-hours of work that still waited." in story
+    assert "last day, it bears a charge of 16.0 for 160 GPU-hours of work that was behind." in story
 
 
 @pytest.fixture(scope="module")
@@ -301,3 +313,14 @@ def test_a_duration_has_a_unit_that_suits_it():
         "1.5 h",
         "1,111 h",
     ]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("hour", [1, 40])
+def test_a_run_in_which_no_job_starts_and_no_call_falls_says_no_more_than_that(hour):
+    parts = {"jobs": job_log((hour, 8, 1)), "calls": call_list((0, 2, 3, 0))}
+    made = scenario([site(firm_kw=5)], [job_class()], days=2, carry_over=True, **parts)
+    text = words(dcenv.compare(made, {"p": Quota(0)}, test_days=1, engine="analytic"))
+    assert "the verdict says nothing of calls" in text
+    assert ("1 never started" in text) == (hour == 40)
+    assert not re.search(r"\b(nan|inf|0 s|Failed calls)\b", text)
