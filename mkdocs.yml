@@ -20,6 +20,7 @@ nav:
       - how-to/fit-your-model.md
       - how-to/plan-each-day.md
       - how-to/stress-and-sweep.md
+      - how-to/size-a-promise.md
       - how-to/write-a-policy.md
       - how-to/train-an-agent.md
       - how-to/run-at-scale.md
@@ -32,6 +33,7 @@ nav:
       - method/operator.md
       - method/jobs.md
       - method/calls.md
+      - method/sizing.md
       - method/policies.md
       - method/adaptive.md
       - method/mpc.md

@@ -133,7 +133,8 @@ def _notice(least: float, most: float) -> str:
 
 def _limit(row: Row, run: Row) -> str:
     if row["outcome"] == HOPED:
-        return "That is the hoped-for end: it kept ε on the search days, so the limit may lie beyond it."
+        beyond = ", so the limit may lie beyond it" * (row["value"] != 0)
+        return f"That is the hoped-for end, which kept ε on the search days{beyond}."
     names = row["binding"].split()
     rates = f"the {listing(names)} rate{'s' * (len(names) > 1)}"
     return f"What binds is {rates}, above ε at {figure(row['next_value'])} on the search days."

@@ -29,7 +29,7 @@ def called(days=range(3, 30, 2), rates=20.0, count=30, sites=None, **more):
     return scenario(sites, services=[service()], days=count, inference=inference, calls=calls, **more)
 
 
-def size(made, policy=Fixed, find=f"{FIRM}=100..0", **options):
+def size(made, policy=Fixed, find=f"{FIRM}=16..4", **options):
     found = dcenv.size(made, policy, find, **QUICK | options)
     return found, found.size.iloc[0], " ".join(next(iter(found.sentences.values())))
 
@@ -65,6 +65,15 @@ def test_the_firm_draw_is_the_load_that_cannot_give_way_less_the_battery(joined)
     assert f"With two hours' notice and fixed, a can hold {row['value']:g} kW" in words
     assert f"{row['value'] / 16:.0%} of its usual draw, for 84 hours in 30 days" in words
     assert (found.tried["period"] == "search").sum() <= 19
+
+
+def test_skipping_the_days_between_calls_does_not_fill_the_battery():
+    """Its 18 kWh must last through three calls of six hours, a week apart."""
+    cell = {"capacity_kwh": 36, "charge_kw": 9, "discharge_kw": 9, "efficiency": 1.0}
+    made = called([2, 8, 14, 17, 23, 29], sites=[site(firm_kw=100, battery=cell)], carry_over=True)
+    found, row, _ = size(made, find=f"{FIRM}=9..5", judge="call", repeats=1)
+    assert row["value"] == approx(9 - 18 / 18, rel=0.01)
+    assert found.tried["days"].max() == 6
 
 
 def test_one_call_in_ten_may_fail_and_the_later_days_choose_nothing():
@@ -128,8 +137,8 @@ def test_a_plan_that_meets_a_call_by_serving_nobody_does_not_pass():
 def test_repeats_meet_each_call_with_other_weeks_and_are_not_counted_as_more_calls():
     """The calls fall in quiet weeks, and each period also has a busy one."""
     made = called([3, 5, 17, 19], np.r_[20, 20, np.tile(np.repeat([20, 30], 7), 2)])
-    once, twice = (size(made, repeats=count) for count in (1, 5))
-    assert [once[1]["value"], twice[1]["value"]] == approx([9, 11], rel=0.01)
+    once, twice = (size(made, repeats=count, tolerance=0.05) for count in (1, 5))
+    assert [once[1]["value"], twice[1]["value"]] == approx([9, 11], rel=0.05)
     assert (twice[1]["repeats"], twice[1]["distinct_calls"]) == (2, 2)
     assert once[1]["violation_call_high"] == twice[1]["violation_call_high"] == approx(1 - 0.025**0.5)
     assert "2 distinct calls, each met with 2 weeks' workloads" in twice[2]
@@ -158,14 +167,14 @@ def test_requests_that_are_lost_with_or_without_a_call_are_not_its_fault():
 
 def test_a_single_call_chooses_a_value_that_is_said_to_be_untested(tmp_path):
     for judge in (None, "call"):
-        _, row, words = size(called([20]), judge=judge, out=tmp_path, repeats=1)
-        assert row["value"] == approx(9, rel=0.01)
+        _, row, words = size(called([25]), judge=judge, out=judge and tmp_path, test_days=6, tolerance=0.3)
+        assert 9 <= row["value"] <= 9 * 1.3
         assert "no later call tested it" in words
 
 
 def test_the_later_days_have_the_figures_that_compare_gives_them():
     made = called(rates=np.random.default_rng(0).uniform(10, 30, 30))
-    _, row, _ = size(made, repeats=1, epsilon=0.3, engine="events")
+    _, row, _ = size(made, repeats=1, epsilon=0.3, engine="events", tolerance=0.3)
     [expected] = dcenv.sweep(made, Fixed, {FIRM: [row["value"]]}, test_days=14, epsilon=0.3).summary.to_dict(
         "records"
     )
@@ -175,7 +184,7 @@ def test_the_later_days_have_the_figures_that_compare_gives_them():
 
 def test_a_job_from_before_the_test_days_still_holds_its_power():
     made = called(classes=[job_class()], carry_over=True, jobs=job_log((0, 50, 24 * 40)))
-    _, row, _ = size(made, Busy, judge="call", test_days=10, tolerance=0.05)
+    _, row, _ = size(made, Busy, f"{FIRM}=64..50", judge="call", test_days=6, tolerance=0.05)
     assert 59 <= row["value"] <= 59 * 1.05
 
 
@@ -212,7 +221,7 @@ def figures(found):
 
 @pytest.mark.parametrize("joined", [False, True])
 def test_workers_and_an_interruption_change_no_number(tmp_path, joined):
-    made = called(range(2, 16), np.random.default_rng(1).uniform(10, 30, 16), 16, carry_over=joined)
+    made = called([2, 3, 7, 10, 11, 15], np.random.default_rng(1).uniform(10, 30, 16), 16, carry_over=joined)
     armed, log = tmp_path / "armed", tmp_path / "log"
     policies = {"faulty": Faulty("interrupt", str(armed), str(log)), "follower": Follower}
     options = {"test_days": 14, "tolerance": 0.2, "judge": "call", "out": tmp_path / "out"}

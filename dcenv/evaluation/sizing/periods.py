@@ -145,16 +145,20 @@ def _moved_calls(scenario: Scenario, days: range, sources: Array) -> Calls | Non
     return moved[moved.start_s < scenario.spec.start_s(scenario.date_of(0)) + DAY_S * days.stop]
 
 
-def under_way(scenario: Scenario, index: int) -> RunState:
-    """A run's state on that day, holding the jobs that would still run had none waited.
+def under_way(scenario: Scenario, index: int, before: RunState | None = None) -> RunState:
+    """The state in which a stretch begins, with the jobs that would still run had none waited.
 
-    A run that began empty would take as long to fill as its longest jobs take to run.
+    A run that began empty would take as long to fill as its longest jobs take to run. The batteries are as
+    the stretch `before` left them, or a policy that never charges would get them filled for nothing.
     """
     fleet, day = scenario.fleet, scenario.date_of(index)
-    if scenario.jobs is None:
-        return RunState.first(fleet, day, None)
-    now_s = fleet.start_s(day)
-    jobs = scenario.jobs.between(-np.inf, now_s)
-    jobs = jobs[jobs.submit_s + jobs.run_s > now_s]
-    jobs = replace(jobs, time_s=now_s, done_s=now_s - jobs.submit_s)
-    return RunState.at(fleet, replace(FleetState.first(fleet, day, None), jobs=jobs))
+    if not fleet.spec.carry_over:
+        return RunState()
+    start, now_s = FleetState.first(fleet, day, None), fleet.start_s(day)
+    if left := before and before.start():
+        start = replace(start, stored_kwh=left.stored_kwh, planned_kwh=left.planned_kwh)
+    if scenario.jobs is not None:
+        jobs = scenario.jobs.between(-np.inf, now_s)
+        jobs = jobs[jobs.submit_s + jobs.run_s > now_s]
+        start = replace(start, jobs=replace(jobs, time_s=now_s, done_s=now_s - jobs.submit_s))
+    return RunState.at(fleet, start)

@@ -41,7 +41,6 @@ def _measure(fleet: Fleet, outcome: Outcome) -> dict[str, Any]:
 class _Chain:
     """Days that must run in order, as positions in the trial, and what the next one starts from."""
 
-    stretch: int
     left: list[int]
     state: RunState | None = None
     policy: TaskPayload[Policy] | None = None
@@ -115,9 +114,11 @@ class Trial:
         chain = next((one for one in self._chains if one.left and not one.busy), None)
         if self.done or chain is None:
             return None
-        chain.busy, setup, day = True, self._setup(chain.stretch), self._places[chain.left[0]][1]
-        state = chain.state or under_way(setup.value.scenario, day)
-        arguments = setup, chain.policy or policy, day, self._traits, state, []
+        chain.busy, (at, day) = True, self._places[chain.left[0]]
+        setup = self._setup(at)
+        if chain.state is None or day == self.period.stretches[at].days[0]:
+            chain.state, chain.policy = under_way(setup.value.scenario, day, chain.state), None
+        arguments = setup, chain.policy or policy, day, self._traits, chain.state, list[float]()
         return Task(tasks.try_day, arguments, partial(self._day_done, chain))
 
     def _setup(self, at: int) -> TaskPayload[RunSetup]:
@@ -130,19 +131,23 @@ class Trial:
         return self._setups[at]
 
     def _chains_left(self) -> Iterator[_Chain]:
-        for at in range(len(self.period.stretches)):
-            own = [position for position, place in enumerate(self._places) if place[0] == at]
+        stretches, joined = self.period.stretches, self.scenario.spec.carry_over
+        for repeat in range(len(self._repeats)):
+            own = [
+                position for position, (at, _) in enumerate(self._places) if stretches[at].repeat == repeat
+            ]
             if not (left := [position for position in own if position not in self._finished]):
                 continue
-            if self._traits.learns_daily:  # it gets its state back by meeting the finished days again
-                yield _Chain(at, own)
-            elif not self.scenario.spec.carry_over:
-                yield from (_Chain(at, [position]) for position in left)
-            elif left[0] == own[0]:
-                yield _Chain(at, own)
-            else:
-                state = RunState.from_plain(self.scenario.fleet, self._finished[left[0] - 1][2])
-                yield _Chain(at, own[own.index(left[0]) :], state)
+            if not (joined or self._traits.learns_daily):
+                yield from (_Chain([position]) for position in left)
+                continue
+            first, (at, day) = left[0], self._places[left[0]]
+            if self._traits.learns_daily:  # it gets its state back by meeting the stretch's days again
+                first -= stretches[at].days.index(day)
+            state = None
+            if joined and first > own[0]:
+                state = RunState.from_plain(self.scenario.fleet, self._finished[first - 1][2])
+            yield _Chain(own[own.index(first) :], state)
 
     def _day_done(self, chain: _Chain, result: DayResult | PolicyFailure) -> None:
         position = chain.left.pop(0)
