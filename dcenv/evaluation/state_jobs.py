@@ -142,7 +142,7 @@ def _unfinished(entry: JobsEntry, fleet: Fleet, log: Jobs) -> Jobs:
     jobs = Jobs.of(table[sorted(listed)], seen_s)
     running = jobs[jobs.status == RUNNING]
     gpus = np.bincount(running.site, running.gpus, len(fleet.sites))
-    for site in np.flatnonzero(gpus > fleet.training_gpus + 1e-3):
+    for site in np.flatnonzero(gpus > fleet.training_gpus + 1e-3).tolist():
         raise InputError(
             f"the jobs that run at {fleet.sites[site]!r} take {gpus[site]:,.0f} GPUs, and its training_gpus "
             f"is {fleet.training_gpus[site]:,.0f}."

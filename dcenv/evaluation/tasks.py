@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from numbers import Real
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -20,6 +21,7 @@ from dcenv.evaluation.day_tables import pack_tables
 from dcenv.evaluation.registry import Traits
 from dcenv.evaluation.summary import is_derived
 from dcenv.model.arrays import Array
+from dcenv.model.bill import shortfall_cost
 from dcenv.model.contract import (
     Briefing,
     IntradayPolicy,
@@ -296,6 +298,14 @@ class _PlannedDay:
             ), seconds
 
 
+def _severity(spec: Spec, day: dict[str, float]) -> list[float]:
+    """An open end's charge is for the whole run, so it does not make the last day the worst."""
+    penalty = shortfall_cost(spec.settlement, SimpleNamespace(**day)) if spec.ends_open else day["penalty"]
+    # Rounded, or a solver's last digits would pick among days on which nothing fell short.
+    harm = [day["calls_failed"], round(penalty, 6), day["violation_training"] * spec.has_jobs]
+    return [*harm, day["realized_cost"] + penalty]
+
+
 def _try_day(
     setup: RunSetup, payload: TaskPayload[Policy], run: Run, traits: Traits, to_beat: list[float]
 ) -> DayResult:
@@ -305,8 +315,7 @@ def _try_day(
     if traits.remembers:
         policy = planned.operator
     result, outcomes = DayResult(began_from=run.state.start()), {CALM: calm[0]}
-    # Rounded, or a solver's last digits would pick among days on which nothing fell short.
-    result.severity = [round(calm[0].metrics["penalty"], 6), calm[0].metrics["total_cost"], -index]
+    result.severity = [*_severity(setup.scenario.spec, calm[0].metrics), -index]
     if setup.measure:
         result.measures = setup.measure(fleet, calm[0])
     elif result.severity > to_beat:

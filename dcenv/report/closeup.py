@@ -63,7 +63,11 @@ def closeup(case: Case) -> Section:
         blocks += charts.of_jobs(outcome, look)
         pages.append((Cell.of(look), blocks))
     calm = " with no shock" if case.key else ""
-    lead = f"Each policy's day of the highest penalty{calm}; among equals, that of the highest total cost."
+    spec = results.fleet.spec
+    first = "the most failed calls, and then of " * (spec.calls is not None)
+    then = "the most exceeded quotas, and then of " * spec.has_jobs
+    lead = f"Each policy's day of {first}the highest penalty{calm}; "
+    lead += f"among equals, that of {then}the highest total cost."
     return Section(title, lead, [Tabs(pages)])
 
 
@@ -94,8 +98,8 @@ def _story(case: Case, label: str, outcome: Outcome) -> str:
     if not case.study.open_end:
         causes += named(lacking)
     left = case.study.end_charge(day)
-    if round(day["penalty"], 6) == 0:
-        text += " No day had a penalty."
+    if round(day["penalty"] - left, 6) == 0 and not day["calls_failed"]:
+        text += " No day had a penalty" + " for lost service" * case.study.open_end + "."
     elif causes:
         text += f" Of that, {money(day['penalty'] - left)} was the penalty for {listing(causes)}."
     if round(left, 6) and outcome.end:

@@ -43,6 +43,7 @@ def test_results_have_each_job_once_and_the_mean_wait_is_over_jobs(tmp_path):
     assert results.summary["job_wait_s"].item() == approx(3600 * 11 / 4)
     # The last job's 16 GPU-hours still wait, and would take 16 kWh at 0.1.
     assert results.days["penalty"].tolist() == approx([0, 0, 1.6])
+    assert str(results.closeups["Quota"].day.date) != "2024-01-04"
 
 
 class Spy(Quota, IntradayPolicy):

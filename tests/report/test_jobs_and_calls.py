@@ -113,9 +113,10 @@ def test_a_policy_that_met_a_fluid_says_so_is_not_ranked_and_has_no_waits(evenin
 @pytest.mark.slow
 def test_the_queue_of_the_worst_day_is_the_gpus_that_waited(evenings):
     outcome = evenings.closeups["shut"]
-    assert waiting_gpus(evenings.fleet, outcome.day.date, outcome.jobs).tolist() == [[0, 0, 0, 16]]
+    # At midnight 8 GPUs resume and 8 start, so the last job waits for one more of the slot's six hours.
+    assert waiting_gpus(evenings.fleet, outcome.day.date, outcome.jobs)[0] == approx([8 / 6, 0, 0, 0])
     charts = worst_day(evenings, "shut")
-    assert "It ended with 0 running, 0 paused and 1 waiting." in charts["Jobs against the quota"].lead
+    assert "It ended with 0 running, 0 paused and 0 waiting." in charts["Jobs against the quota"].lead
     assert "Jobs waiting for their first start" in charts
 
 
