@@ -1,7 +1,7 @@
 """Commands just after an install, from the working tree and from an earlier release.
 
-Each compiles its kernels, as a first run does. `make run` has two jobs and is timed by the clock. The small
-comparisons are timed by the CPU, and by the clock too.
+Each compiles its kernels, as a first run does. `oracle` has one core, and its target is on CPU time. The
+others use two, and theirs is on the clock, so leave the machine idle.
 """
 
 import re
@@ -39,7 +39,7 @@ def measure(then: Install, now: Install, row: str, quick: bool) -> list[Figure]:
         for policy in old.index.difference(kept)
     ]
     for clock in old_s:
-        judged = clock == ("CPU" if row in SMALL else "clock")
+        judged = clock == ("CPU" if row == "oracle" else "clock")
         figures += [
             Figure(f"{clock} seconds at {RELEASE}", old_s[clock]),
             Figure(f"{clock} seconds now", new_s[clock]),

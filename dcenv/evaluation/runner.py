@@ -19,13 +19,14 @@ from rich.progress import MofNCompleteColumn, Progress, TaskID
 
 from dcenv.evaluation import tasks
 from dcenv.evaluation.journal import Journal
+from dcenv.evaluation.precompiling import Precompiler
 from dcenv.evaluation.registry import NamedPolicy, Traits
 from dcenv.evaluation.tasks import CalibrationRefusal, DayResult, PolicyFailure, RunSetup
 from dcenv.model.contract import Outcome, Policy
 from dcenv.model.spec import Spec
 from dcenv.sim.run import RunState
 from dcenv.workers import start_workers
-from dcenv.workers.base import Task, TaskPayload, WorkerLost
+from dcenv.workers.base import InProcess, Task, TaskPayload, WorkerLost
 from dcenv.workers.provenance import fingerprint, source_digest, versions
 
 log = logging.getLogger("dcenv")
@@ -154,9 +155,13 @@ class Runner:
         self._queue_fits()
         policies = {track.named: track.named.policy for track in itertools.chain(*self.tracks)}
         workers = start_workers(self._options.jobs, self._options.scheduler, policies.values())
-        with closing(workers), self._progress:
+        learns = any(type(policy).fit is not Policy.fit for policy in policies.values())
+        ahead = Precompiler(learns and isinstance(workers, InProcess))
+        with closing(workers), closing(ahead), self._progress:
             while True:
                 while workers.has_room() and (task := self._next_task()):
+                    if task.function is tasks.try_day:
+                        ahead.let_finish()
                     workers.submit(task)
                 if (finished := workers.collect()) is None:
                     return

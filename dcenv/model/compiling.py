@@ -40,6 +40,14 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     return decorate
 
 
+def awaits_compiling(function: Any) -> bool:
+    """True if it has a cache, and has never been compiled into it."""
+    cache = vars(function).get("_cache")
+    if not isinstance(cache, _CacheByContent) or function.signatures:
+        return False
+    return not any(Path(cache.cache_path).glob(f"{function.__name__}-*.nbi"))
+
+
 class _CacheByContent(FunctionCache):
     def __init__(self, dispatcher: Dispatcher) -> None:
         super().__init__(dispatcher.py_func)

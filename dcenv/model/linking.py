@@ -21,7 +21,7 @@ class LinkingDispatcher(CPUDispatcher):
     """A compiled function. Compiled callers get a copy without the wrapper."""
 
     @cached_property
-    def _for_callers(self) -> CPUDispatcher:
+    def _for_callers(self) -> Any:
         return CPUDispatcher(self.py_func, self.locals, self.targetoptions, _CompilerForCallers)
 
     @property

@@ -1,0 +1,40 @@
+"""A second process compiles ahead only where it can help, and never outlives the run."""
+
+import numba
+import pytest
+
+from dcenv import compiled
+from dcenv.evaluation import precompiling
+from dcenv.model.compiling import awaits_compiling
+
+
+def double(x):
+    return 2 * x
+
+
+@pytest.fixture
+def uncompiled(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    return compiled()(double)
+
+
+@pytest.mark.slow
+def test_a_kernel_awaits_compiling_until_the_cache_has_it(uncompiled):
+    assert awaits_compiling(uncompiled) and not awaits_compiling(double)
+    assert uncompiled(2) == 4
+    assert not awaits_compiling(compiled()(double))
+
+
+@pytest.mark.parametrize(
+    ("wanted", "cores", "starts"), [(True, 2, True), (True, 1, False), (False, 2, False)]
+)
+def test_the_process_needs_a_second_core_and_cannot_hold_up_the_run(
+    uncompiled, monkeypatch, wanted, cores, starts
+):
+    monkeypatch.setattr(precompiling, "settle_slot", uncompiled)
+    monkeypatch.setattr(precompiling, "cpu_count", lambda: cores)
+    monkeypatch.setattr(precompiling, "_SMALLEST_RUN", "import time; time.sleep(600)")
+    ahead = precompiling.Precompiler(wanted)
+    ahead.let_finish()
+    ahead.close()
+    assert bool(ahead.process and ahead.process.returncode) == starts
