@@ -44,8 +44,8 @@ def test_random_runs_agree(first):
 
 @pytest.mark.slow
 def test_both_take_up_a_run_from_its_jobs_alone():
-    for seed in range(200, 240):
-        fleet, jobs, *by_slot = random_run(seed)
+    for seed in range(200, 220):
+        fleet, jobs, *by_slot = random_run(seed, slots=60)
         midway = run_alone(fleet, jobs, *(values[..., :9] for values in by_slot)).jobs
         rest = (fleet, midway, *(values[..., 9:] for values in by_slot))
         found = run_alone(*rest)

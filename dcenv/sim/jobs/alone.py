@@ -41,18 +41,25 @@ def run_alone(
         pools[name] = np.moveaxis(values, 2, 0)
     sites["most_gpus"].T[:] = fleet.training_gpus[:, None] if most_gpus is None else most_gpus
     sites["most_kw"].T[:] = most_kw
-    late_gpu_s = _run(s, pools, sites, float(jobs.time_s), float(fleet.slot_s)) + pools["late_gpu_s"].sum()
+    late_gpu_s, held, loaded = 0.0, np.zeros(0, int), 0
+    # Each slot looks through the jobs so far, so those that are done are left behind each day, as in a run.
+    for first in range(0, slots, fleet.slots):
+        day, first_s = slice(first, first + fleet.slots), float(jobs.time_s + first * fleet.slot_s)
+        before, loaded = loaded, int(jobs.submit_s.searchsorted(first_s + fleet.slots * fleet.slot_s))
+        held = np.concatenate([held[s.jobs["status"][held] != DONE], np.arange(before, loaded)])
+        today = s._replace(jobs=s.jobs.take(held))
+        late_gpu_s += _run(today, pools[day], sites[day], first_s, float(fleet.slot_s))
+        s.jobs.put(held, today.jobs)
+    late_gpu_s += pools["late_gpu_s"].sum()
     return Scheduled(Jobs.of(s.jobs, jobs.time_s + slots * fleet.slot_s), pools, late_gpu_s / 3600)
 
 
 @outlined_kernel
 def _run(s: Scheduler, pools: Array, sites: Array, first_s: float, slot_s: float) -> float:
     """Returns the late GPU-seconds of jobs that had no site."""
-    late_gpu_s, oldest = 0.0, 0
+    late_gpu_s = 0.0
     for slot in range(len(pools)):
-        while oldest < len(s.jobs) and s.jobs[oldest].status == DONE:
-            oldest += 1
-        now = Scheduler(s.jobs[oldest:], s.classes, sites[slot], pools[slot], *s[4:])
+        now = Scheduler(s.jobs, s.classes, sites[slot], pools[slot], *s[4:])
         open_slot(now, first_s + slot * slot_s)
         make_way(now, FOR_QUOTA)
         make_way(now, BY_ANY_MEANS)
