@@ -11,6 +11,8 @@ from policies.uncertainty.sets import expected
 
 _URGENT = 0.1
 """A site's cap slows all of a class's jobs, so it goes by the allowance of this most urgent share of them."""
+_CAUTION = 10
+"""A quota is too low for the jobs that are left in one slot with a chance of ε over this."""
 _KEPT = 0.4
 """The part of `max_delay_slots` that is kept for queues and calls."""
 _HELD = 0.4
@@ -54,9 +56,12 @@ class JobOutlook:
         last = np.bincount(cell[has_site], jobs.gpus[has_site], TRIALS * sites * classes * slots)
         gpus = last.reshape(TRIALS, sites, classes, slots)[..., ::-1].cumsum(axis=3, dtype=float)[..., ::-1]
         self.placed = gpus.mean(axis=0)
-        high = self.placed + ndtri(1 - self._problem.settings.epsilon / 2) * gpus.std(axis=0)
-        self.lingering = np.minimum(high, gpus[..., :1].max(axis=0)) - self.placed
-        """How many more of their GPUs may well be left."""
+        high = self.placed + ndtri(1 - self._problem.settings.epsilon / _CAUTION) * gpus.std(axis=0)
+        most, state = gpus[..., :1].max(axis=0), self._problem.state
+        if state and state.quota_since is not None:  # jobs that have not been seen may fill the last quota
+            most = np.maximum(most, state.quota_since[..., -1:])
+        self.lingering = np.minimum(high, most)
+        """How many of their GPUs may well be left."""
         self.spare_s = np.zeros(self._shape)
         """By site and class, the delay that its jobs can still take, beyond what is kept."""
         for site, work in np.argwhere(self._fleet.class_allowed & self._fleet.whole).tolist():
@@ -66,19 +71,15 @@ class JobOutlook:
             self.spare_s[site, work] = slack_s - self.kept_s[work]
 
     def _expect_new_jobs(self) -> None:
-        """By class and slot, `arrivals` join the queue, and `may_wait` of the queue need not start yet."""
+        """By class and slot, `arrivals` join the queue."""
         problem, fleet, jobs, begins = self._problem, self._fleet, self.jobs, self._begins
         first_s, first, ends = fleet.start_s(problem.briefing.day), problem.start.slot, problem.width.cumsum()
         days = range(-(-(first + ends[-1]) // fleet.slots))
         by_slot = np.hstack([self.habits.arrivals(first_s + day * 86400) for day in days])[:, first:]
-        total, classes = np.pad(by_slot.cumsum(axis=1), ((0, 0), (1, 0))), len(fleet.classes)
-        young = (ends - (self.hold_s // fleet.slot_s).astype(int)[:, None]).clip(0, begins)
-        self.arrivals = np.diff(total[:, begins], prepend=0)
-        self.may_wait = total[:, begins] - np.take_along_axis(total, young, axis=1)
-        waiting = jobs[jobs.status == Jobs.WAITING]
-        self.arrivals[:, 0] += np.bincount(waiting.work, waiting.gpus, classes) / TRIALS
-        patience = (self.hold_s[waiting.work] - waiting.delay_s) / fleet.slot_s
-        np.add.at(self.may_wait, waiting.work, waiting.gpus[:, None] * (patience[:, None] >= ends) / TRIALS)
+        self._submitted = np.pad(by_slot.cumsum(axis=1), ((0, 0), (1, 0)))
+        self.arrivals = np.diff(self._submitted[:, begins], prepend=0)
+        self._waiting = waiting = jobs[jobs.status == Jobs.WAITING]
+        self.arrivals[:, 0] += np.bincount(waiting.work, waiting.gpus, len(fleet.classes)) / TRIALS
         self.gang = self.habits.gang.copy()
         """By class, the GPUs of a large job."""
         if not problem.start.slot_by_slot:
@@ -86,6 +87,15 @@ class JobOutlook:
         steps_s = np.diff(begins, prepend=0) * fleet.slot_s
         self.staying = np.exp(-steps_s / self.habits.life_s[..., None])
         """By class, kind and slot, the part of the last slot's new jobs that is left."""
+
+    def may_wait(self, delay_s: Array) -> Array:
+        """By class and slot, the GPUs of the queue that can wait out the slot within each class's delay."""
+        slot_s, ends, waiting = self._fleet.slot_s, self._problem.width.cumsum(), self._waiting
+        young = (ends - (delay_s // slot_s).astype(int)[:, None]).clip(0, self._begins)
+        gpus = self._submitted[:, self._begins] - np.take_along_axis(self._submitted, young, axis=1)
+        patience = (delay_s[waiting.work] - waiting.delay_s) / slot_s
+        np.add.at(gpus, waiting.work, waiting.gpus[:, None] * (patience[:, None] >= ends) / TRIALS)
+        return gpus
 
     def _take_margin(self) -> None:
         """By class and slot, `margin` is what the policy's set holds beyond the jobs that are expected."""

@@ -6,9 +6,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from dcenv import Array, Briefing, Facilities, FleetState, facilities_of, peak_price
+from policies.scheduling.pools import pools_of
 
 _USUAL_DAYS = 7
 _USUAL_TRAINING_DAYS = 28
+_BUSY_DAY = 0.5
+"""The quantile of recent days' peaks that whole jobs are taken to reach again in any month."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +111,38 @@ def _peaks(briefing: Briefing, state: FleetState, new_month: bool) -> tuple[Arra
     twice = 1 if new_month or state.last else 2
     next_left = 29 if state.last_day is None else min(29, max((state.last_day - state.day).days - 1, 0))
     # A plan's draw includes its margins, so it is set against earlier plans' and not only against the meter.
-    # The room in a quota is no such margin: the next plan would fill it, and add room again.
-    paid_kw = np.maximum(state.peak_kw, state.planned_peak_kw * (not briefing.fleet.whole.any()))
+    paid_kw = np.maximum(state.peak_kw, state.planned_peak_kw)
+    paid = [paid_kw, 0 * paid_kw]
+    if briefing.fleet.whole.any():  # The room in a quota is no such margin: the next plan would fill it.
+        paid = [_forced_peak_kw(briefing, one) for one in (state.peak_kw, 0 * paid_kw)]
     prices = [twice * share(state.month_days + 1, state.month_days_left), share(1, next_left)]
-    return np.column_stack([paid_kw, 0 * paid_kw]), np.column_stack(prices)
+    return np.column_stack(paid), np.column_stack(prices)
+
+
+def _forced_peak_kw(briefing: Briefing, paid_kw: Array) -> Array:
+    """The peaks, raised at the cheapest sites until they carry a busy day.
+
+    Jobs cannot be put off for long, so the month will see such a day, whatever restarts are paid before it.
+    """
+    fleet, past, weeks = briefing.fleet, briefing.history, slice(-_USUAL_TRAINING_DAYS, None)
+    if not len(past):
+        return paid_kw
+    pools, gpus = (
+        pools_of(fleet, tuple(fleet.inference_gpus)),
+        fleet.training_gpus * fleet.class_allowed.any(axis=1),
+    )
+    training_kw = (fleet.training_kw - fleet.idle_gpu_kw.mean()) @ past.training[weeks] / fleet.slot_hours
+    inference_kw = pools.least_kw.max(axis=0) @ past.inference[weeks]
+    busy_kw = np.quantile((training_kw + inference_kw).max(axis=1), _BUSY_DAY)
+    empty_kw = fleet.facility_kw(fleet.idle_gpu_kw * (fleet.training_gpus + fleet.inference_gpus))
+    serving_kw = inference_kw.max(initial=0) * fleet.inference_gpus / max(fleet.inference_gpus.sum(), 1)
+    full_kw = gpus * (fleet.training_kw.mean() - fleet.idle_gpu_kw) + serving_kw
+    most_kw = np.minimum(full_kw, (fleet.grid_max_kw - empty_kw) / fleet.overhead).clip(0)
+    carried_kw = ((paid_kw - empty_kw) / fleet.overhead).clip(0, most_kw)
+    cost = (past.price[weeks] + fleet.carbon_price[:, None] * past.carbon[weeks]).mean(axis=(0, 2))
+    cost += (
+        fleet.demand_charge / 720 + (fleet.transfer_price / fleet.training_kw).mean(axis=1) / fleet.overhead
+    )
+    for site in np.argsort(cost, kind="stable"):
+        carried_kw[site] = min(carried_kw[site] + max(busy_kw - carried_kw.sum(), 0), most_kw[site])
+    return np.maximum(paid_kw, (empty_kw + fleet.overhead * carried_kw) * (carried_kw > 0))

@@ -16,7 +16,6 @@ from policies.scheduling.blocks.inference import InferenceBlock
 from policies.scheduling.blocks.jobs import JobsBlock
 from policies.scheduling.blocks.rules import Draft, RulesBlock
 from policies.scheduling.blocks.training import TrainingBlock
-from policies.scheduling.job_outlook import JobOutlook
 from policies.scheduling.likely import Likely
 from policies.scheduling.look_ahead import LookAhead
 from policies.scheduling.problem import Limits, Problem, Start
@@ -141,7 +140,7 @@ class Model:
         self.blocks: list[Block] = [energy, self.training, self.inference]
         self.jobs = None
         if problem.fleet.whole.any():
-            self.jobs = JobsBlock(problem, JobOutlook(problem), energy, self.training)
+            self.jobs = JobsBlock(problem, energy, self.training)
             self.blocks.append(self.jobs)
         self.rules = None if draft is None else RulesBlock(problem, draft, self.blocks, energy.unit, whole)
         self.blocks += [self.rules] if self.rules else []

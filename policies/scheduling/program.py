@@ -103,8 +103,9 @@ class Program:
         self._terms.append(_stated(*terms) if len(terms[0]) > _SMALL else terms)
 
     def charge(self, variables: Array, cost: ArrayLike) -> None:
-        """Add to the variables' cost."""
-        _assign(self.cost, variables, self.cost[variables] + np.asarray(cost))
+        """Add to the variables' cost. One that stands in several places is charged for each."""
+        stated = variables != ABSENT
+        np.add.at(self.cost, variables[stated], _filled(variables.shape, cost, float)[stated.ravel()])
 
     def fix(self, variables: Array, values: ArrayLike) -> None:
         _assign(self.lower, variables, values)

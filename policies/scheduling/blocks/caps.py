@@ -10,6 +10,7 @@ import numpy as np
 from dcenv import Array
 from policies.scheduling.blocks import Penalties
 from policies.scheduling.blocks.energy import EnergyBlock
+from policies.scheduling.periods import Periods
 from policies.scheduling.problem import Problem
 from policies.scheduling.program import Program, Solution
 
@@ -17,12 +18,19 @@ _DUST_GPUS = 1e-7
 
 
 class CappedGpus:
-    """Arrays are by site, class, point and slot. Each curve is padded with its last point, full power."""
+    """Arrays are by site, class, point and period. Each curve is padded with its last point, full power."""
 
     def __init__(
-        self, program: Program, problem: Problem, energy: EnergyBlock, penalties: Penalties, where: Array
+        self,
+        program: Program,
+        problem: Problem,
+        energy: EnergyBlock,
+        penalties: Penalties,
+        where: Array,
+        periods: Periods,
     ) -> None:
-        """`where` is by site, class and slot."""
+        """`where` is by site, class and period."""
+        self._periods = periods
         self._program, self._problem, self._energy, fleet = program, problem, energy, problem.fleet
         curves = [fleet.power_curve(work) for work in range(len(fleet.classes))]
         self._points = np.array([curve.shape[1] for curve in curves], int)[:, None]
@@ -34,13 +42,13 @@ class CappedGpus:
         self.kw = self._power * full_kw - fleet.idle_gpu_kw[:, None, None, None]
         """Beyond what the GPU would draw if it were idle."""
         # A plan that shifts no load caps only where a site lacks the power.
-        self._cost = (1 - self._power) * full_kw * problem.width * penalties.mild_kw * (not problem.shift)
+        self._cost = (1 - self._power) * full_kw * periods.width * penalties.mild_kw * (not problem.shift)
         self.gpus = program.variables(
             where[:, :, None] & (self._point < self._points[:, None]), cost=self._cost
         )
 
     def totals(self, solution: Solution) -> tuple[Array, Array, Array]:
-        """By site, class and slot: the GPUs, their mean share of full power, and that of full speed."""
+        """By site, class and period: the GPUs, their mean share of full power, and that of full speed."""
         gpus = solution[self.gpus]
         gpus[gpus < _DUST_GPUS] = 0
         total = gpus.sum(axis=2)
@@ -60,12 +68,12 @@ class CappedGpus:
             return False
         gpus, power, speed = self.totals(solution)
         mixed = np.abs(problem.fleet.speed(power) - speed) * gpus > 1e-7 * (1 + gpus)
-        mixed[..., 1 if problem.start.round_first_only else problem.today :] = False
+        mixed &= self._periods.firsts < (1 if problem.start.round_first_only else problem.today)
         if not mixed.any():
             return False
         # The piece has the mix's speed or, at a site with no power to spare, its power.
         below = np.where(
-            self._energy.spare_gpu_kw(solution)[:, None, None] < 1e-6,
+            self._periods.most(self._energy.spare_gpu_kw(solution) < 1e-6)[:, None, None],
             self._power <= power[:, :, None],
             self.speed <= speed[:, :, None],
         )

@@ -1,4 +1,4 @@
-"""Whole jobs, as the GPUs that they are expected to hold. Arrays are by site, class and slot.
+"""Whole jobs, as the GPUs that they are expected to hold. Arrays are by site, class and period.
 
     held  = placed + new = running + paused
     new[t] = staying × new[t-1] + starts[t] + moves[t] + the work that was lost in t-1
@@ -17,16 +17,26 @@ from policies.scheduling.blocks.caps import CappedGpus
 from policies.scheduling.blocks.energy import EnergyBlock
 from policies.scheduling.blocks.training import TrainingBlock
 from policies.scheduling.job_outlook import JobOutlook
+from policies.scheduling.periods import Periods
 from policies.scheduling.problem import Problem
 from policies.scheduling.program import ABSENT, Program, Solution, everywhere
 from policies.scheduling.quotas import Course, quotas
 
 _STOPPING = 10.0
 """Stopping a job that cannot pause costs so many shortfalls: more than any margin, and less than demand."""
-_WAITING, _BORROWING = 0.05, 0.1
-"""In GPU-hours of energy: for an hour in the queue, and for each hour that kept allowance stays spent."""
+_WAITING, _QUEUEING, _LEAST_LATE = 0.05, 0.7, 5.0
+"""What a GPU's hour in the queue costs, in hours of its energy: at first, within its allowance, and beyond."""
+_BORROWING = 0.1
+"""Likewise, for each hour that an hour of the allowance which is kept for calls stays spent."""
+_CROWDED = 0.7, 0.8
+"""The fleet is crowded once it has no room for the sets' margin, but at least at the first of these shares of
+its GPUs, and at most at the second."""
+_CROWDING = 1.0
+"""In hours of its energy, for each hour of a GPU that jobs hold or want beyond that."""
 _LASTING_HOURS = 24.0
 """For how long past the last slot a cheaper site counts. By then other jobs would have taken its GPUs."""
+_ROOM = 0.15
+"""What room for a GPU is worth, as a part of the cost of its being late."""
 _USUAL_DAYS = 7
 
 
@@ -35,18 +45,18 @@ class JobsBlock(Workload):
 
     decisions = ("gpus",)
 
-    def __init__(
-        self, problem: Problem, outlook: JobOutlook, energy: EnergyBlock, training: TrainingBlock
-    ) -> None:
-        self._problem, self._outlook, self._energy, self._training = problem, outlook, energy, training
-        fleet = problem.fleet
-        self._where = (fleet.class_allowed & fleet.whole)[..., None] & everywhere(problem.slots)
-        self._hours = problem.width * fleet.slot_hours
+    def __init__(self, problem: Problem, energy: EnergyBlock, training: TrainingBlock) -> None:
+        self._problem, self._energy, self._training, fleet = problem, energy, training, problem.fleet
+        self._outlook, self._periods = JobOutlook(problem), Periods.for_jobs(problem)
+        self._where = (fleet.class_allowed & fleet.whole)[..., None] & everywhere(len(self._periods))
+        self._hours = self._periods.width * fleet.slot_hours
+        self._last = np.arange(len(self._periods)) == len(self._periods) - 1
+        self._placed = self._periods.mean(self._outlook.placed)
         self._pauses, self._moves = (np.isfinite(one)[:, None] for one in (fleet.restart_s, fleet.move_s))
         self._restart_hours, self._move_hours = (
             np.nan_to_num(one, posinf=0)[:, None] / 3600 for one in (fleet.restart_s, fleet.move_s)
         )
-        self._life_hours = outlook.habits.life_s / 3600
+        self._life_hours = self._outlook.habits.life_s / 3600
         self._priced: list[tuple[Array, ArrayLike]] = []
         self._price_later_work()
 
@@ -74,37 +84,40 @@ class JobsBlock(Workload):
     def state(self, program: Program, penalties: Penalties) -> None:
         problem, fleet = self._problem, self._problem.fleet
         self._program, self._penalties = program, penalties
-        mild = penalties.mild_kw * fleet.training_kw * problem.facilities.overhead.max() / fleet.slot_hours
-        self._late_cost = np.maximum(fleet.settlement.late_gpu_hour / self._energy.unit, mild)[:, None]
+        # Where lateness is free, allowances are still kept.
+        late_cost = fleet.settlement.late_gpu_hour / self._energy.unit
+        self._late_cost = np.maximum(late_cost, _LEAST_LATE * self._hour_cost)[:, None]
+        self._unwanted = (
+            penalties.mild_kw * fleet.training_kw[:, None] / fleet.slot_hours * (not problem.shift)
+        )
+        """For each GPU-hour that a plan shifts, where it should shift none."""
         self._state_running()
         self._state_pauses()
         self._state_moves()
         self._state_queue()
         self._state_new()
         self._state_allowance()
+        self._state_crowding()
         self._state_room()
 
     def _state_running(self) -> None:
-        program, problem = self._program, self._problem
-        self.caps = caps = CappedGpus(program, problem, self._energy, self._penalties, self._where)
-        transfer = (
-            problem.fleet.transfer_price[..., None, None] * caps.speed * self._hours / self._energy.unit
-        )
-        program.charge(caps.gpus, transfer)
-        self._priced.append((caps.gpus, transfer))
-        program.add(self._training.pool[:, None, None], caps.gpus)
-        self._energy.draw(caps.gpus, caps.kw, FULL_USE)
+        program, problem, periods = self._program, self._problem, self._periods
+        self._caps = caps = CappedGpus(program, problem, self._energy, self._penalties, self._where, periods)
+        transfer = problem.fleet.transfer_price[..., None, None] * caps.speed * self._hours
+        program.charge(caps.gpus, transfer / self._energy.unit)
+        self._priced.append((caps.gpus, transfer / self._energy.unit))
+        program.add(self._training.pool[:, None, None], periods.by_slot(caps.gpus))
+        self._energy.draw(periods.by_slot(caps.gpus), caps.kw, FULL_USE)
 
     def _state_pauses(self) -> None:
         """pauses[t] ≥ paused[t] - paused[t-1]. Each is charged for its restart at once."""
         program, problem, fleet = self._program, self._problem, self._problem.fleet
-        self._stop_cost = _STOPPING * self._penalties.gpu[:, None] * problem.urgency * ~self._pauses
-        unwanted = self._late_cost * self._hours * (not problem.shift)
-        self._paused = program.variables(self._where, cost=self._stop_cost + unwanted)
+        urgency = self._periods.total(problem.urgency)
+        self._stop_cost = _STOPPING * self._penalties.gpu[:, None] * urgency * ~self._pauses
+        self._paused = program.variables(self._where, cost=self._stop_cost + self._unwanted * self._hours)
         # Under quotas that are fixed ahead, a job that can move finds room elsewhere.
-        hours = np.where(
-            self._moves & (not problem.start.slot_by_slot), self._move_hours, self._restart_hours
-        )
+        moves = self._moves & (not problem.start.slot_by_slot)
+        hours = np.where(moves, self._move_hours, self._restart_hours)
         cost = hours * fleet.restart_price[:, None] / self._energy.unit
         self._newly_paused = self._variables(self._where & self._pauses, cost)
         before = np.zeros(self._where.shape)
@@ -119,7 +132,7 @@ class JobsBlock(Workload):
         program, problem = self._program, self._problem
         where = self._where & self._moves & (self._where.sum(axis=0) > 1)
         price = problem.fleet.restart_price / self._energy.unit + _WAITING * self._hour_cost
-        unwanted = self._late_cost * _LASTING_HOURS * (not problem.shift)
+        unwanted = 2 * self._unwanted * _LASTING_HOURS
         self._coming = self._variables(where, self._move_hours * price[:, None] + unwanted + 1e-4)
         self._leaving = program.variables(where)
         rows = program.equations(where.any(axis=0))
@@ -128,123 +141,147 @@ class JobsBlock(Workload):
         program.add(rows, self._leaving, -1)
 
     def _state_queue(self) -> None:
-        """waiting[t] = waiting[t-1] + arrivals[t] - starts[t]. Beyond `may_wait`, it is overdue."""
+        """waiting[t] = waiting[t-1] + arrivals[t] - starts[t]. The longer jobs wait, the more it costs."""
         program, problem, outlook, fleet = self._program, self._problem, self._outlook, self._problem.fleet
-        whole, last = self._where.any(axis=0), np.arange(problem.slots) == problem.slots - 1
+        whole, arrivals = self._where.any(axis=0), self._periods.total(outlook.arrivals)
         left_cost = (self._later_cost.max(axis=0) * outlook.habits.mix).sum(axis=1)
-        left_cost = (left_cost + self._hour_cost * fleet.slot_hours)[:, None] * last
+        left_cost = (left_cost + self._hour_cost * fleet.slot_hours)[:, None] * self._last
         # Under quotas that are fixed ahead, jobs take any room that there is. Only a limit holds them back.
-        patience = _WAITING * self._hour_cost[:, None] if problem.start.slot_by_slot else self._late_cost / 2
+        hour = self._hour_cost[:, None]
+        held, allowed = (
+            outlook.may_wait(delay_s)[:, self._periods.lasts]
+            for delay_s in (outlook.hold_s * problem.start.slot_by_slot, fleet.max_delay * fleet.slot_s)
+        )
+        tiers = (_WAITING * hour, held), (_QUEUEING * hour, allowed - held), (self._late_cost, np.inf)
         self._waiting = [
-            self._variables(whole, patience * self._hours + left_cost, upper=outlook.may_wait),
-            self._variables(whole, self._late_cost * self._hours + left_cost),
+            self._variables(whole, (cost + self._unwanted) * self._hours + left_cost, upper=most)
+            for cost, most in tiers
         ]
-        self._starts = [self._variables(self._where, self._late_cost * _LASTING_HOURS * (not problem.shift))]
+        self._starts = [self._variables(self._where, self._unwanted * _LASTING_HOURS)]
         if not problem.shift:
             gpus = problem.training_gpus.max(axis=1)
             split = np.transpose([fixed_split(gpus, allowed) for allowed in fleet.class_allowed.T])
-            self._starts.append(program.variables(self._where, upper=split[..., None] * outlook.arrivals))
-        rows = program.equations(whole, outlook.arrivals)
+            self._starts.append(program.variables(self._where, upper=split[..., None] * arrivals))
+        rows = program.equations(whole, arrivals)
         program.joint_rows.append(rows)
         for variables in (*self._starts, *self._waiting):
             program.add(rows, variables)
         for waiting in self._waiting:
             program.add(rows[:, 1:], waiting[:, :-1], -1)
 
-    def _add_held(self, rows: Array, factor: ArrayLike, slots: slice = slice(None)) -> None:
+    def _add_held(self, rows: Array, factor: ArrayLike, periods: slice = slice(None)) -> None:
         factor = np.broadcast_to(factor, rows.shape)
-        self._program.add(rows[:, :, None], self.caps.gpus[..., slots], factor[:, :, None])
-        self._program.add(rows, self._paused[..., slots], factor)
+        self._program.add(rows[:, :, None], self._caps.gpus[..., periods], factor[:, :, None])
+        self._program.add(rows, self._paused[..., periods], factor)
 
     def _lost(self) -> list[tuple[Array, Array]]:
-        """Variables, and the GPU-hours of work that each of their GPUs loses."""
-        slower = (1 - self.caps.speed) * self._hours
+        """Variables, and by class and period the GPU-hours of work that each of their GPUs loses."""
+        slower, shape = (1 - self._caps.speed) * self._hours, self._where.shape[1:]
         return [
-            *((self.caps.gpus[:, :, point], slower[:, point]) for point in range(slower.shape[1] - 1)),
-            (self._paused, self._hours + 0 * self._restart_hours),
-            (self._newly_paused, self._restart_hours + 0 * self._hours),
-            (self._coming, self._move_hours + 0 * self._hours),
+            *((self._caps.gpus[:, :, point], slower[:, point]) for point in range(slower.shape[1] - 1)),
+            (self._paused, np.broadcast_to(self._hours, shape)),
+            (self._newly_paused, np.broadcast_to(self._restart_hours, shape)),
+            (self._coming, np.broadcast_to(self._move_hours, shape)),
         ]
 
     def _state_new(self) -> None:
-        """Its arrays have the kind after the class."""
-        program, problem, outlook = self._program, self._problem, self._outlook
-        where, mix = self._where[:, :, None] & everywhere(2, 1), outlook.habits.mix[..., None]
-        last = np.arange(problem.slots) == problem.slots - 1
+        """`new` has the kind after the class, and stands at a period's end. Starts are spread over it."""
+        program, outlook, slots = self._program, self._outlook, self._periods.width
+        slot_hours, mix = self._problem.fleet.slot_hours, outlook.habits.mix[..., None]
+        each = np.exp(-slot_hours / self._life_hours)[..., None]
+        staying = each**slots
+        left = (1 - staying) / (slots * (1 - each))  # of the period's starts, at its end
         # Jobs that have a site already can leave it too, which takes this below zero.
-        least = (
-            -(outlook.placed[:, :, None, :1] + 1)
-            / (self._hours[0] / self._hours.sum())
-            * self._moves[:, None]
-        )
-        self._new = self._variables(where, self._later_cost[..., None] * last, lower=least)
+        least = -self._problem.fleet.training_gpus[:, None, None, None] * self._moves[:, None]
+        where = self._where[:, :, None] & everywhere(2, 1)
+        self._new = self._variables(where, self._later_cost[..., None] * self._last, lower=least)
         rows = program.equations(where)
         program.add(rows, self._new)
-        program.add(rows[..., 1:], self._new[..., :-1], -outlook.staying[..., 1:])
+        program.add(rows[..., 1:], self._new[..., :-1], -staying[..., 1:])
         for starts in self._starts:
-            program.add(rows, starts[:, :, None], -mix)
+            program.add(rows, starts[:, :, None], -mix * left)
         # Running jobs belong to the kinds by their work, and not by their starts.
         kinds = mix * self._life_hours[..., None]
         kinds /= kinds.sum(axis=1, keepdims=True)
-        program.add(rows, self._coming[:, :, None], -kinds)
-        program.add(rows, self._leaving[:, :, None], kinds)
-        longer = kinds * -np.expm1(-problem.fleet.slot_hours / self._life_hours[..., None])
+        program.add(rows, self._coming[:, :, None], -kinds * left)
+        program.add(rows, self._leaving[:, :, None], kinds * left)
+        longer = kinds * (1 - each) * left[..., 1:] / slot_hours
         for variables, hours in self._lost():
-            more = longer * hours[:, None, :-1] / problem.fleet.slot_hours
-            program.add(rows[..., 1:], variables[:, :, None, :-1], -more)
+            program.add(rows[..., 1:], variables[:, :, None, :-1], -longer * hours[:, None, :-1])
             program.charge(variables[..., -1], self._hour_cost * hours[:, -1])
-        held = program.equations(self._where, outlook.placed)
+        # The period's mean follows from its two ends.
+        of_end = (1 - each * left) / (slots * (1 - each) * left)
+        of_start = (each * left - of_end * staying) * (slots > 1)
+        held = program.equations(self._where, self._placed)
         self._add_held(held, 1.0)
-        program.add(held[:, :, None], self._new, -1)
+        program.add(held[:, :, None], self._new, -of_end)
+        program.add(held[:, :, None, 1:], self._new[..., :-1], -of_start[..., 1:])
 
     def _state_allowance(self) -> None:
         """credit[t] ≤ credit[t-1] + what the held GPUs earn - the work that they lose + what is late.
 
         A job that loses the share slowdown / (1 + slowdown) of its time keeps the allowance that it has.
         """
-        program, outlook, fleet = self._program, self._outlook, self._problem.fleet
+        program, outlook, fleet, placed = self._program, self._outlook, self._problem.fleet, self._placed
         where = self._where & (self._pauses | (fleet.least_power_cap < 1)[:, None])
         slowdown = fleet.max_slowdown[:, None]
         spare, kept = (one[..., None] / 3600 / (1 + slowdown) for one in (outlook.spare_s, outlook.kept_s))
         earned, opening = self._hours * slowdown / (1 + slowdown), np.zeros(where.shape)
-        opening[..., :1] = np.minimum(spare, 0) * outlook.placed[..., :1]
+        opening[..., :1] = np.minimum(spare, 0) * placed[..., :1]
         # Jobs that are behind already make that up at full speed, and are not charged for it.
-        behind = -opening[..., :1] - (earned * outlook.placed).cumsum(axis=2)
+        behind = -opening[..., :1] - (earned * placed).cumsum(axis=2)
         hour_cost = _BORROWING * self._hour_cost[:, None] * self._hours
-        borrowed = self._variables(where, hour_cost, upper=np.maximum(kept * outlook.placed, behind))
-        credit = program.variables(where, upper=kept * outlook.load)
+        borrowed = self._variables(where, hour_cost, upper=np.maximum(kept * placed, behind))
+        credit = program.variables(where, upper=kept * self._periods.mean(outlook.load))
         rows = program.rows(where, upper=opening)
         for variables, sign in ((credit, 1), (borrowed, -1)):
             program.add(rows, variables, sign)
             program.add(rows[..., 1:], variables[..., :-1], -sign)
-        # The same variable must not be added to a row with signs that cancel to a rounding error.
         self._add_held(rows, -earned - np.maximum(spare, 0))
         self._add_held(rows[..., 1:], np.maximum(spare, 0), slice(-1))
         for variables, hours in self._lost():
             program.add(rows, variables, hours)
         program.add(rows, self._variables(where, self._late_cost), -1)
 
+    def _state_crowding(self) -> None:
+        """Gangs queue long before the last GPU is taken, so jobs are not slowed into a crowded fleet."""
+        program, problem, sites = self._program, self._problem, self._where.any(axis=(1, 2))
+        gpus, margin = problem.training_gpus[sites].sum(axis=0), self._outlook.margin.sum(axis=0)
+        margin *= not problem.start.slot_by_slot
+        most = self._periods.mean(np.clip(gpus - margin, _CROWDED[0] * gpus, _CROWDED[1] * gpus))
+        rows = program.equations(everywhere(len(most)), most)
+        program.joint_rows.append(rows)
+        self._add_held(np.where(self._where, rows, ABSENT), 1.0)
+        for waiting in self._waiting:
+            program.add(rows, waiting)
+        cost = _CROWDING * self._hour_cost[problem.fleet.whole].mean() * self._hours
+        program.add(rows, self._variables(rows != ABSENT, cost), -1)
+        program.add(rows, program.variables(rows != ABSENT))
+
     def _state_room(self) -> None:
-        """Keep power for jobs that cannot pause to outlast what is expected. Rules see a whole margin."""
+        """Keep room for jobs that outlast what is expected, where calls or fluid work could take it.
+
+        Rules are about the quotas as they are written, so they see the whole margin.
+        """
         program, problem, outlook, fleet = self._program, self._problem, self._outlook, self._problem.fleet
-        wanted = outlook.lingering * ~self._pauses * np.isfinite(fleet.firm_kw)[:, None, None]
+        periods, shared = self._periods, problem.has_rules or not fleet.whole.all()
+        wanted = periods.most(outlook.lingering) - self._placed
         if problem.has_rules:
-            margin = np.maximum(
-                outlook.margin / np.maximum(self._where.sum(axis=0), 1), outlook.gang[:, None]
-            )
-            wanted = np.maximum(outlook.lingering, margin)
-        worth = self._late_cost * self._hours / 4
-        self._room = self._variables(self._where & (wanted > 0), -worth, upper=wanted)
-        program.add(self._training.pool[:, None], self._room, float(problem.has_rules))
-        least_kw = self.caps.kw[:, :, -1 if problem.has_rules else 0]
-        self._room_kw = np.maximum(least_kw, 0)
+            margin = periods.most(outlook.margin) / np.maximum(self._where.sum(axis=0), 1)
+            wanted = np.maximum(wanted, np.maximum(margin, outlook.gang[:, None]))
+        elif not shared:
+            wanted *= ~self._pauses * np.isfinite(fleet.firm_kw)[:, None, None]
+        worth = self._late_cost * self._hours * _ROOM
+        self._room = periods.by_slot(self._variables(self._where & (wanted > 1e-6), -worth, upper=wanted))
+        program.add(self._training.pool[:, None], self._room, float(shared))
+        self._room_kw = np.maximum(self._caps.kw[:, :, -1 if problem.has_rules else 0], 0)
         self._energy.draw(self._room, self._room_kw, Use(np.zeros(1), np.ones(1)))
 
     def variables(self, decision: str) -> list[Array]:
-        return [*np.moveaxis(self.caps.gpus, 2, 0), self._room]
+        return [*np.moveaxis(self._periods.by_slot(self._caps.gpus), 2, 0), self._room]
 
     def separate(self, solution: Solution) -> bool:
-        return self.caps.separate(solution)
+        return self._caps.separate(solution)
 
     def settle(self, solution: Solution) -> bool:
         return self.separate(solution)
@@ -253,28 +290,28 @@ class JobsBlock(Workload):
         return not self.shortfall(solution)
 
     def shortfall(self, solution: Solution) -> float:
-        stopped = solution[self._paused]
-        return float((self._stop_cost * stopped)[(stopped > 1e-6) & self._problem.is_today].sum())
+        stopped, today = solution[self._paused], self._problem.is_today[self._periods.firsts]
+        return float((self._stop_cost * stopped)[(stopped > 1e-6) & today].sum())
 
     def open_quotas(self, solution: Solution) -> None:
         """Turn a settled solution into quotas, with the GPUs and the power that it leaves."""
-        problem, room = self._problem, np.maximum(solution[self._room], 0)
-        self._running, self._power_cap, _ = self.caps.totals(solution)
+        problem, by_slot, room = self._problem, self._periods.by_slot, np.maximum(solution[self._room], 0)
+        self._running, self._power_cap, _ = map(by_slot, self._caps.totals(solution))
         if problem.has_rules:  # They were kept by the program's own room.
             self._quota = self._running + room
             return
+        room_kw = (room * self._room_kw).sum(axis=1)
         course = Course(
             running=self._running,
             power_cap=self._power_cap,
-            paused=solution[self._paused],
-            starts=np.sum([solution[one] for one in self._starts], axis=0),
-            coming=solution[self._coming],
-            leaving=solution[self._leaving],
-            new=solution[self._new].sum(axis=2),
-            waiting=np.sum([solution[one] for one in self._waiting], axis=0),
+            paused=by_slot(solution[self._paused]),
+            starts=by_slot(np.sum([solution[one] for one in self._starts], axis=0) / self._periods.width),
+            coming=by_slot(solution[self._coming]),
+            leaving=by_slot(solution[self._leaving]),
+            waiting=by_slot(np.sum([solution[one] for one in self._waiting], axis=0)),
             gpus=problem.training_gpus - self._training.planned(solution)[0].sum(axis=1),
-            spare_kw=self._energy.spare_gpu_kw(solution) + (room * self._room_kw).sum(axis=1),
-            unbilled_kw=self._energy.unbilled_gpu_kw(solution) + (room * self._room_kw).sum(axis=1),
+            spare_kw=self._energy.spare_gpu_kw(solution) + room_kw,
+            unbilled_kw=self._energy.unbilled_gpu_kw(solution) + room_kw,
         )
         self._quota = quotas(problem, self._outlook, course)
 

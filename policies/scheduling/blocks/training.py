@@ -20,6 +20,7 @@ from policies.scheduling.blocks import FULL_USE, Penalties, Use, Workload, fixed
 from policies.scheduling.blocks.caps import CappedGpus
 from policies.scheduling.blocks.energy import EnergyBlock
 from policies.scheduling.coverage import Cover, Routing, SamplesCover, Windows, as_demand, cover
+from policies.scheduling.periods import Periods
 from policies.scheduling.problem import Problem
 from policies.scheduling.program import ABSENT, Program, Solution, everywhere
 from policies.uncertainty.sets import Box, Ellipsoid, UncertaintySet, WassersteinBall, expected
@@ -171,7 +172,9 @@ class TrainingBlock(Workload):
             self._energy.draw(gpus, problem.training_kw(np.ones(1)), self._use)
         self._caps = None
         if curved.any():
-            self._caps = caps = CappedGpus(program, problem, self._energy, penalties, used & curved)
+            self._caps = caps = CappedGpus(
+                program, problem, self._energy, penalties, used & curved, Periods(problem)
+            )
             program.add(self.pool[:, None, None], caps.gpus)
             self._energy.draw(caps.gpus, caps.kw, Use(*(np.expand_dims(one, -2) for one in self._use)))
             done = program.equations(used & curved)
