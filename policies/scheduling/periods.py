@@ -17,7 +17,7 @@ class Periods:
 
     def __init__(self, problem: Problem, begins: Array | None = None) -> None:
         """`begins` marks each period's first slot. Without it, each slot is a period."""
-        begins = np.ones(problem.slots, bool) if begins is None else begins
+        self.begins = begins = np.ones(problem.slots, bool) if begins is None else begins
         self.firsts, self._of_slot, self._slot_width = (
             np.flatnonzero(begins),
             begins.cumsum() - 1,

@@ -115,7 +115,7 @@ def _leave_room(
     course, own = made.course, made.allowed & classes[:, None]
     shed = course.paused + course.leaving
     stays = own & (shed <= _SLIGHT * (course.running + shed) + 1e-6)
-    starts = stays * course.starts
+    starts = stays * (course.starts + course.coming)
     wanted = stays & (starts >= _WANTED * starts.max(axis=0))
     floor = np.where(stays, outlook.lingering * _kept(course), 0)
     elsewhere = ((floor - course.running).clip(0) * ~wanted).sum(axis=0)
@@ -162,8 +162,7 @@ def _overflow(
 
 def _kept(course: Course) -> Array:
     """The part of the jobs that were at a site which the program has not moved away."""
-    first = np.diff(course.leaving, prepend=0) != 0
-    gone = course.leaving * first / np.maximum(course.running + course.paused + course.leaving, 1e-6)
+    gone = course.leaving / np.maximum(course.running + course.paused + course.leaving, 1e-6)
     return np.where(gone > _SLIGHT, 1 - gone, 1).cumprod(axis=2)
 
 

@@ -29,8 +29,7 @@ _WAITING, _QUEUEING, _LEAST_LATE = 0.05, 0.7, 5.0
 _BORROWING = 0.1
 """Likewise, for each hour that an hour of the allowance which is kept for calls stays spent."""
 _CROWDED = 0.7, 0.8
-"""The fleet is crowded once it has no room for the sets' margin, but at least at the first of these shares of
-its GPUs, and at most at the second."""
+"""The fleet is crowded once it lacks room for the sets' margins, which is taken to be between these shares."""
 _CROWDING = 1.0
 """In hours of its energy, for each hour of a GPU that jobs hold or want beyond that."""
 _LASTING_HOURS = 24.0
@@ -87,9 +86,8 @@ class JobsBlock(Workload):
         # Where lateness is free, allowances are still kept.
         late_cost = fleet.settlement.late_gpu_hour / self._energy.unit
         self._late_cost = np.maximum(late_cost, _LEAST_LATE * self._hour_cost)[:, None]
-        self._unwanted = (
-            penalties.mild_kw * fleet.training_kw[:, None] / fleet.slot_hours * (not problem.shift)
-        )
+        self._dear = penalties.mild_kw * fleet.training_kw[:, None] / fleet.slot_hours
+        self._unwanted = self._dear * (not problem.shift)
         """For each GPU-hour that a plan shifts, where it should shift none."""
         self._state_running()
         self._state_pauses()
@@ -203,8 +201,6 @@ class JobsBlock(Workload):
         # Running jobs belong to the kinds by their work, and not by their starts.
         kinds = mix * self._life_hours[..., None]
         kinds /= kinds.sum(axis=1, keepdims=True)
-        program.add(rows, self._coming[:, :, None], -kinds * left)
-        program.add(rows, self._leaving[:, :, None], kinds * left)
         longer = kinds * (1 - each) * left[..., 1:] / slot_hours
         for variables, hours in self._lost():
             program.add(rows[..., 1:], variables[:, :, None, :-1], -longer * hours[:, None, :-1])
@@ -216,6 +212,11 @@ class JobsBlock(Workload):
         self._add_held(held, 1.0)
         program.add(held[:, :, None], self._new, -of_end)
         program.add(held[:, :, None, 1:], self._new[..., :-1], -of_start[..., 1:])
+        # Moves are made as a period begins.
+        for variables, sign in ((self._coming, -1), (self._leaving, 1)):
+            program.add(rows, variables[:, :, None], sign * kinds * staying / each)
+            beyond_ends = (kinds * (left - of_end * staying / each)).sum(axis=1) * (slots > 1)
+            program.add(held, variables, sign * beyond_ends)
 
     def _state_allowance(self) -> None:
         """credit[t] ≤ credit[t-1] + what the held GPUs earn - the work that they lose + what is late.
@@ -241,7 +242,8 @@ class JobsBlock(Workload):
         self._add_held(rows[..., 1:], np.maximum(spare, 0), slice(-1))
         for variables, hours in self._lost():
             program.add(rows, variables, hours)
-        program.add(rows, self._variables(where, self._late_cost), -1)
+        # No price of power is a reason to make a job late.
+        program.add(rows, self._variables(where, np.maximum(self._late_cost, self._dear)), -1)
 
     def _state_crowding(self) -> None:
         """Gangs queue long before the last GPU is taken, so jobs are not slowed into a crowded fleet."""
@@ -306,8 +308,8 @@ class JobsBlock(Workload):
             power_cap=self._power_cap,
             paused=by_slot(solution[self._paused]),
             starts=by_slot(np.sum([solution[one] for one in self._starts], axis=0) / self._periods.width),
-            coming=by_slot(solution[self._coming]),
-            leaving=by_slot(solution[self._leaving]),
+            coming=by_slot(solution[self._coming]) * self._periods.begins,
+            leaving=by_slot(solution[self._leaving]) * self._periods.begins,
             waiting=by_slot(np.sum([solution[one] for one in self._waiting], axis=0)),
             gpus=problem.training_gpus - self._training.planned(solution)[0].sum(axis=1),
             spare_kw=self._energy.spare_gpu_kw(solution) + room_kw,

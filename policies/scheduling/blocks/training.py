@@ -260,7 +260,8 @@ class TrainingBlock(Workload):
         """What is put off past midnight joins the backlog, at the top of its set."""
         if self._problem.slots > self._problem.today:
             self._put_off[work] = put_off
-            self.backlogs[work].take(put_off, np.maximum(region.high, 0))
+            backlog = next(one for one in self.backlogs if one.work == work)
+            backlog.take(put_off, np.maximum(region.high, 0))
 
     def _state_supply(self, work: int, sites: Array) -> tuple[Array, Array, Array]:
         """need = the sites' GPUs + those that are short. Returns the need, the shortfall and the rows."""
