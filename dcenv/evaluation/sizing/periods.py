@@ -52,7 +52,7 @@ def halves(scenario: Scenario, test: range) -> tuple[range, range]:
     ends = last[(last >= test.start) & (last < test.stop)]
 
     def merit(cut: int) -> tuple[bool, bool, bool, float, float]:
-        days, calls = (cut - test.start) / len(test), np.mean(ends < cut) if len(ends) else 0.5
+        days, calls = (cut - test.start) / len(test), float(np.mean(ends < cut)) if len(ends) else 0.5
         searched, days, calls = calls > 0, min(days, 1 - days), min(calls, 1 - calls)
         splits = ((first < cut) & (last >= cut)).any()
         return searched, calls > 0, not splits, round(min(days, calls), 9), round(days, 9)

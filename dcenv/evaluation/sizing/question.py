@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -80,11 +80,11 @@ def posed(
             raise InputError(
                 f"size takes no {name}: it searches the earlier test days, and reports the later."
             )
-    _require("--repeats", repeats, "a whole number, 1 or more", lambda n: isinstance(n, Integral) and n >= 1)
-    _require(
-        "--warm-up", warm_up, "a number of days, 0 or more", lambda n: isinstance(n, Integral) and n >= 0
-    )
-    _require("--tolerance", tolerance, "a share between 0 and 1, such as 0.01", lambda share: 0 < share < 1)
+    for flag, count, least in (("--repeats", repeats, 1), ("--warm-up", warm_up, 0)):
+        if count is not None and not (isinstance(count, int | np.integer) and count >= least):
+            raise InputError(f"{flag} is {count!r}; it must be a whole number, {least} or more.")
+    if not (isinstance(tolerance, float | np.floating) and 0 < tolerance < 1):
+        raise InputError(f"--tolerance is {tolerance!r}; it must be a share between 0 and 1, such as 0.01.")
     written, safe, hoped = _parsed(find)
     [path], rates = spelling_of(scenario, [written]), _rates(judge)
     ends = {value: _at(scenario, options, path, value) for value in (safe, hoped)}
@@ -126,11 +126,6 @@ def _at(scenario: Scenario, options: Options, path: str, value: float) -> Scenar
     """A stretch of joined days is cut out of a longer life, so nothing falls due at its end."""
     changed = edited(scenario, {path: value})
     return replace(options, open_end=options.open_end or changed.spec.carry_over).apply(changed)
-
-
-def _require(flag: str, value: Any, rule: str, holds: Any) -> None:
-    if value is not None and not (isinstance(value, Real) and holds(value)):
-        raise InputError(f"{flag} is {value!r}; it must be {rule}.")
 
 
 def _parsed(find: Find) -> tuple[str, float, float]:

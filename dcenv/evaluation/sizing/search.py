@@ -96,12 +96,13 @@ class PolicySearch:
                 "judged. Give --judge another rate."
             )
         kept, broke = (None, safe) if over(safe.summary, rates) else (safe, None)
-        value, width = kept and question.hoped, abs(question.hoped - question.safe)
+        value, width = question.hoped if kept else None, abs(question.hoped - question.safe)
         while value is not None:
             trial = yield from self._try(value, question.search, uncalled=uncalled, complete=safe)
             kept, broke = (kept, trial) if over(trial.summary, rates) else (trial, broke)
-            assert kept
-            value = broke and next_value(kept.value, broke.value, width, question.tolerance, question.whole)
+            if not (kept and broke):
+                break
+            value = next_value(kept.value, broke.value, width, question.tolerance, question.whole)
         answer = {
             "policy": self.named.label,
             "path": question.path,
