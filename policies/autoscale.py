@@ -209,7 +209,7 @@ class _Scaler:
                 blocked[:, row] |= wanted
             if blocked[usable & fleet.whole].all():
                 break
-        for row in np.flatnonzero(fleet.whole):
+        for row in np.flatnonzero(fleet.whole).tolist():
             load = max(held[:, row].sum(), work[row] / fleet.slot_hours, 1e-6)
             for tier in _tiers(distance[:, row], usable[:, row]):
                 claims[tier, row] = load / usable[:, row].sum()

@@ -31,7 +31,7 @@ class Habits:
         self._fleet = fleet = history.fleet
         log, classes = history.jobs or Jobs.none(0.0), len(fleet.classes)
         self.durations = Durations(log[slice(-_MOST_JOBS, None)], classes)
-        days = [day for day in history.dates[-_RECENT_DAYS:].tolist()]
+        days = history.dates[-_RECENT_DAYS:].tolist()
         self._days_s = np.array([first for first in map(fleet.start_s, days) if first + _DAY_S <= log.time_s])
         log = log.between(self._days_s.min(initial=np.inf), self._days_s.max(initial=0) + _DAY_S)
         run_s = self.durations.run_s(log, 1 - np.random.default_rng(0).random(len(log)))
@@ -108,7 +108,8 @@ def standing(history: History, state: FleetState, slot_by_slot: bool = False) ->
 
     A policy that decides `slot_by_slot` is taken to keep jobs running, and to find room for a gang.
     """
-    fleet, habits, seen = history.fleet, habits_of(history), state.jobs or Jobs.none(0.0)
+    fleet, habits, seen = history.fleet, habits_of(history), state.jobs
+    assert seen is not None
     # Each job gets every quantile once, so that few trials give a good mean.
     ranks = np.random.default_rng(0).permuted(np.tile(np.arange(TRIALS), (len(seen), 1)), axis=1).T
     run_s = habits.durations.run_s(seen, (ranks + 0.5) / TRIALS)

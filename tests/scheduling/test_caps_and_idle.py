@@ -120,9 +120,9 @@ def test_the_oracle_leaves_work_at_an_open_end_only_where_that_is_cheaper(last_p
     keys = {"days": 2, "training": 10, "price": price, "carry_over": True, "open_end": True}
     case = cases.scenario([cases.site(battery=battery)], [cases.training_class(max_delay_slots=2)], **keys)
     last = dcenv.compare(case, "oracle", test_days=2, engine="analytic").days.iloc[-1]
-    # What waits costs the run's mean price. In the last two slots no battery's worth of work falls due.
+    # What waits costs the run's mean price, and the last two slots' work is not due within the run.
     if left:
-        # The 10 kWh in the battery do as much of that work for 0.1, and the 5 that it then lacks cost the mean too.
+        # The battery does 10 of those 20 kWh for 0.1 each, and then lacks 5.
         assert last["penalty"] == approx(price.mean() * (left - 10 + 5))
     else:
         assert last["penalty"] == approx(0, abs=1e-9)

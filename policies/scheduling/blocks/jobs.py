@@ -29,7 +29,7 @@ _WAITING, _QUEUEING, _LEAST_LATE = 0.05, 0.7, 5.0
 _BORROWING = 0.1
 """Likewise, for each hour that an hour of the allowance which is kept for calls stays spent."""
 _CROWDED = 0.7, 0.8
-"""The fleet is crowded once it lacks room for the sets' margins, which is taken to be between these shares."""
+"""In hours of its energy, a GPU's hour in the queue: at first, within its allowance, and beyond."""
 _CROWDING = 1.0
 """In hours of its energy, for each hour of a GPU that jobs hold or want beyond that."""
 _LASTING_HOURS = 24.0
