@@ -3,8 +3,8 @@
 python examples/whole_jobs.py cluster
 python examples/whole_jobs.py four-grids --from FOLDER
 
-`plans` runs each policy on whole jobs three times: planning for them, and planning as though they were a
-fluid, with and without power caps. `savings` sets `mpc` against `autoscale` on fleets of two sizes, without calls.
+`plans` runs each policy on whole jobs: planning for them, and planning as though they were a fluid, with and
+without power caps. `savings` sets `mpc` against `autoscale` on fleets of two sizes, without calls.
 """
 
 import argparse
@@ -260,6 +260,7 @@ def main() -> None:
     parser.add_argument("--policy", default="mpc,ulro-adaptive,ulro-box", help="For plans.")
     parser.add_argument("--busy", default="0.15,0.7", help="For savings.")
     parser.add_argument("--no-caps", action="store_true", help="Take the power curves away.")
+    parser.add_argument("--no-pauses", action="store_true", help="For plans, let no job pause.")
     parser.add_argument("--jobs", type=int, default=1)
     given = parser.parse_args()
     if given.scenario == "four-grids" and not given.folder:
@@ -274,7 +275,8 @@ def main() -> None:
     options = {"test_days": given.days, "jobs": given.jobs}
     print(f"{scenario.title}: the {given.days} days up to {scenario.date_of(scenario.days - 1)}")
     if given.part != "savings":
-        table = plans(scenario, given.policy.split(","), options)
+        tried = able_to(scenario, pause=False, move=False) if given.no_pauses else scenario
+        table = plans(tried, given.policy.split(","), options)
         print("", table.round(3).to_string(index=False, na_rep=""), sep="\n", flush=True)
     if given.part != "plans":
         table = savings(scenario, [float(one) for one in given.busy.split(",")], options)

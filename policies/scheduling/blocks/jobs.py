@@ -25,11 +25,11 @@ from policies.scheduling.quotas import Course, quotas
 _STOPPING = 10.0
 """Stopping a job that cannot pause costs so many shortfalls: more than any margin, and less than demand."""
 _WAITING, _QUEUEING, _LEAST_LATE = 0.05, 0.7, 5.0
-"""What a GPU's hour in the queue costs, in hours of its energy: at first, within its allowance, and beyond."""
+"""In hours of its energy, a GPU's hour in the queue: at first, within its allowance, and beyond."""
 _BORROWING = 0.1
 """Likewise, for each hour that an hour of the allowance which is kept for calls stays spent."""
 _CROWDED = 0.7, 0.8
-"""In hours of its energy, a GPU's hour in the queue: at first, within its allowance, and beyond."""
+"""The fleet is crowded once it lacks room for the sets' margins, but always between these shares."""
 _CROWDING = 1.0
 """In hours of its energy, for each hour of a GPU that jobs hold or want beyond that."""
 _LASTING_HOURS = 24.0
