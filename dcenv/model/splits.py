@@ -2,6 +2,7 @@
 
 import math
 from fractions import Fraction
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -40,11 +41,13 @@ def split_days(days: int, test_days: int | None = None, split: str = "time", see
     return TrainTestSplit(np.setdiff1d(everything, test), test)
 
 
+@lru_cache
 def as_written(share: float) -> Fraction:
     """A share as the user meant it. In floating point 10 × (1 − 0.7) is above 3, and would round up to 4."""
     return Fraction(share).limit_denominator(10**12) or Fraction(share)
 
 
+@lru_cache
 def calibration_days_needed(epsilon: float) -> int:
     """The fewest calibration days N for which the conformal rank ⌈(N + 1)(1 − ε)⌉ is among them."""
     return max(1, math.ceil(1 / as_written(epsilon)) - 1)

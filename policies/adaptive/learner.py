@@ -35,7 +35,7 @@ class Learner:
         self.training = DemandBounds(*classes, epsilon, settings)
         self.inference = DemandBounds(*services, epsilon, settings)
         self.training_errors = np.zeros((0, *classes[0]))  # day, class, slot
-        self._checksum = _checksum(history, 0)
+        self._layout, self._checksums = _layout(history), [0] * len(_by_day(history))
         self._lead_days, self._calendar_shift = fleet.spec.lead_days, fleet.calendar_shift
         self._carries_unseen = fleet.spec.carry_over and fleet.spec.lead_slots > 0
         self._seen_slots = fleet.spec.lead_days * fleet.slots - fleet.spec.lead_slots
@@ -43,13 +43,15 @@ class Learner:
 
     def continues(self, history: History, epsilon: float) -> bool:
         """True if what has been learned is just the first days of `history`."""
-        return epsilon == self.epsilon and self._checksum == _checksum(history, self.days)
+        alike = epsilon == self.epsilon and self._layout == _layout(history)
+        return alike and self._checksums == [_checksum(values[: self.days]) for values in _by_day(history)]
 
     def catch_up(self, history: History, days: int) -> None:
         """Learn what is new among the first `days` of a history that this learner `continues`."""
         if days > self.days:
+            new = [values[self.days : days] for values in _by_day(history)]
             self.learn(history, range(self.days, days))
-            self._checksum = _checksum(history, days)
+            self._checksums = list(map(_checksum, new, self._checksums))
 
     def learn(self, history: History, days: Iterable[int]) -> None:
         """Forecast each day from what was known when it was planned, and learn from those that had ended."""
@@ -134,13 +136,16 @@ def _widest(columns: list[list[str]]) -> int:
     return max(map(len, columns), default=0)
 
 
-def _checksum(history: History, days: int) -> int:
-    """Of everything in the first `days` that a learner may depend on."""
-    by_day = [history.dates, *series_of(history).values()]
-    by_day += [history.forecasts[name] for name in sorted(history.forecasts)]
+def _layout(history: History) -> tuple:
+    """With `_by_day`, everything that a learner may depend on."""
     fleet = history.fleet
-    layout = fleet.slots, fleet.spec.lead_slots, forecast_columns(history), fleet.carbon_price.tolist()
-    checksum = zlib.crc32(repr(layout).encode())
-    for values in by_day:
-        checksum = zlib.crc32(values[:days].tobytes(), checksum)
-    return checksum
+    return fleet.slots, fleet.spec.lead_slots, forecast_columns(history), fleet.carbon_price.tolist()
+
+
+def _by_day(history: History) -> list[Array]:
+    forecasts = (history.forecasts[name] for name in sorted(history.forecasts))
+    return [history.dates, *series_of(history).values(), *forecasts]
+
+
+def _checksum(values: Array, of_earlier_days: int = 0) -> int:
+    return zlib.crc32(values.ravel().view(np.uint8).data, of_earlier_days)

@@ -158,10 +158,11 @@ def inputs(context: Context, seasonal: bool) -> Array:
         today, before = context.weather[:, :, position], context.weather_yesterday[:, :, position]
         columns += [*around(today), _mean(today), before, _mean(before)]
     days, series, slots = context.yesterday.shape
-    table = np.empty((series, days, slots, len(columns)))
+    # Writing each column straight into its place would pass over the whole table once for each.
+    table = np.empty((len(columns), series, days, slots))
     for position, column in enumerate(columns):
-        table[..., position] = column.swapaxes(0, 1)
-    return table
+        table[position] = column.swapaxes(0, 1)
+    return np.ascontiguousarray(np.moveaxis(table, 0, -1))
 
 
 def _calendar(context: Context, seasonal: bool) -> list[Array]:
@@ -183,7 +184,7 @@ def around(values: Array) -> list[Array]:
     """Each slot's own value, and those an hour before and after it within the same day."""
     slots = values.shape[-1]
     hour = max(1, slots // 24)
-    return [values[..., np.clip(np.arange(slots) + step, 0, slots - 1)] for step in (0, -hour, hour)]
+    return [values.take(np.arange(step, slots + step), axis=-1, mode="clip") for step in (0, -hour, hour)]
 
 
 def _mean(values: Array) -> Array:

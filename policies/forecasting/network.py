@@ -1,6 +1,7 @@
 """One small MLP for each series, held as one batch of weights and run on every slot in turn.
 
-Losses take torch tensors, and decode numpy arrays. Only `train` imports torch, which takes seconds to load.
+Only training imports torch, which takes seconds to load. The gradients are written out, since with networks
+this small autograd would take most of the time. Their steps are in autograd's order, and round as it does.
 """
 
 import math
@@ -15,6 +16,7 @@ from dcenv import Array
 
 _BATCH_SLOTS = 256
 _CHECKS = 12
+_ADAM: dict[str, Any] = {"beta1": 0.9, "beta2": 0.99, "eps": 1e-8, "amsgrad": False, "maximize": False}
 _VALIDATION_SLOTS = 4096
 # Without a floor, a slot that is always idle drives the variance to zero and the loss to minus infinity.
 _MIN_DEVIATION = 0.02
@@ -65,7 +67,11 @@ class Loss:
     outputs: ClassVar[int]
 
     def __call__(self, output: Any, outcome: Any) -> Any:
-        """The loss on each outcome."""
+        """The loss on each outcome, of torch tensors."""
+        raise NotImplementedError
+
+    def gradient(self, output: Array, outcome: Array) -> Array:
+        """The derivative of that by each output."""
         raise NotImplementedError
 
     def decode(self, output: Array, mean: Array, scale: Array) -> Array:
@@ -85,6 +91,9 @@ class SquaredError(Loss):
     def __call__(self, output: Any, outcome: Any) -> Any:
         return (output[..., 0] - outcome) ** 2
 
+    def gradient(self, output: Array, outcome: Array) -> Array:
+        return 2 * (output - outcome[..., None])
+
     def decode(self, output: Array, mean: Array, scale: Array) -> Array:
         return np.maximum(mean + scale * output[None, ..., 0], 0)
 
@@ -102,6 +111,12 @@ class IntervalQuantile(Loss):
         pinball = output.new_tensor(self.quantiles)[:, None] * error - error.clip(max=0)
         return pinball.sum(dim=-1) + self.width_penalty * (output[..., 1] - output[..., 0])
 
+    def gradient(self, output: Array, outcome: Array) -> Array:
+        quantiles = np.array(self.quantiles, output.dtype)
+        low, high = ((output[..., end] >= outcome) - quantiles[:, end, None] for end in range(2))
+        width_penalty = float(self.width_penalty)  # one of NumPy's own floats would widen the sums
+        return np.stack([low - width_penalty, high + width_penalty], axis=-1)
+
     def decode(self, output: Array, mean: Array, scale: Array) -> Array:
         return np.maximum(mean + scale * np.stack([output.min(axis=-1), output.max(axis=-1)]), 0)
 
@@ -117,6 +132,16 @@ class MeanVariance(Loss):
     def __call__(self, output: Any, outcome: Any) -> Any:
         deviation = _MIN_DEVIATION + output[..., 1].clip(max=_MAX_LOG_DEVIATION).exp()
         return ((outcome - output[..., 0]) / deviation) ** 2 + 2 * deviation.log()
+
+    def gradient(self, output: Array, outcome: Array) -> Array:
+        import torch  # NumPy's exp rounds differently
+
+        above_floor = torch.from_numpy(output[..., 1]).clip(max=_MAX_LOG_DEVIATION).exp_().numpy()
+        deviation = _MIN_DEVIATION + above_floor
+        error = (outcome - output[..., 0]) / deviation
+        by_deviation = 2 / deviation - 2 * error * (error / deviation)
+        unclipped = output[..., 1] <= _MAX_LOG_DEVIATION
+        return np.stack([-2 * error / deviation, by_deviation * above_floor * unclipped], axis=-1)
 
     def decode(self, output: Array, mean: Array, scale: Array) -> Array:
         deviation = _MIN_DEVIATION + np.exp(output[..., 1].clip(max=_MAX_LOG_DEVIATION))
@@ -142,33 +167,77 @@ def train(
     best = _initial_weights(series, features, recipe.hidden, loss.outputs, rng)
     best_loss = np.full(series, np.inf)
     checked = rng.permutation(validation[1].shape[1])[:_VALIDATION_SLOTS]
-    with _one_thread(), torch.enable_grad():
-        inputs, outcomes = map(torch.from_numpy, training)
+    with _one_thread(), torch.inference_mode():
         check_inputs, check_outcomes = (torch.from_numpy(part[:, checked]) for part in validation)
-        weights = {name: torch.tensor(values, requires_grad=True) for name, values in best.items()}
-        optimizer = torch.optim.AdamW(_decay_groups(weights, recipe), betas=(0.9, 0.99), fused=True)
+        weights = {name: torch.tensor(values) for name, values in best.items()}
+        batch = _Minibatch(weights, training)
+        optimizer = _AdamW(weights, batch.gradients, recipe.weight_decay)
         for left in reversed(range(recipe.steps)):
-            for group in optimizer.param_groups:
-                group["lr"] = recipe.learning_rate * (left + 1) / recipe.steps
-            batch = torch.from_numpy(rng.integers(rows, size=_BATCH_SLOTS))
-            optimizer.zero_grad()
-            output = forward(weights, inputs.index_select(1, batch))
-            loss(output, outcomes.index_select(1, batch)).mean(dim=1).sum().backward()
-            optimizer.step()
+            batch.differentiate(rng.integers(rows, size=_BATCH_SLOTS), loss)
+            optimizer.step(recipe.learning_rate * (left + 1) / recipe.steps)
             if left % math.ceil(recipe.steps / _CHECKS) == 0:
-                with torch.no_grad():
-                    now = loss(forward(weights, check_inputs), check_outcomes).mean(dim=1).numpy()
+                now = loss(forward(weights, check_inputs), check_outcomes).mean(dim=1).numpy()
                 better = now < best_loss
                 best_loss[better] = now[better]
                 for name, values in weights.items():
-                    best[name][better] = values.detach().numpy()[better]
+                    best[name][better] = values.numpy()[better]
     return best
 
 
-def _decay_groups(weights: dict[str, Any], recipe: MlpSettings) -> list[dict[str, Any]]:
-    free = [values for name, values in weights.items() if name in ("skip", "output_bias")]
-    decayed = [values for name, values in weights.items() if name not in ("skip", "output_bias")]
-    return [{"params": decayed, "weight_decay": recipe.weight_decay}, {"params": free, "weight_decay": 0}]
+class _Minibatch:
+    """`forward` and its backward pass on some of the training rows, in arrays that every step reuses."""
+
+    def __init__(self, weights: dict[str, Any], training: tuple[Array, Array]) -> None:
+        import torch
+
+        self._weights, self._training = weights, training
+        series, features, hidden = weights["first"].shape
+        self._inputs = torch.empty(series, _BATCH_SLOTS, features, dtype=torch.float32)
+        self._layers = self._inputs.new_empty(4, series, _BATCH_SLOTS, hidden).unbind()
+        self.gradients = {name: torch.empty_like(values) for name, values in weights.items()}
+
+    def differentiate(self, rows: Array, loss: Loss) -> None:
+        """Fill `gradients` with those of each network's mean loss on these rows."""
+        import torch
+
+        weights, inputs, (first, second, by_first, by_second) = self._weights, self._inputs, self._layers
+        self._training[0].take(rows, axis=1, out=inputs.numpy(), mode="clip")  # the usual mode would copy
+        outcomes = self._training[1].take(rows, axis=1)
+        torch.bmm(inputs, weights["first"], out=first).add_(weights["first_bias"]).relu_()
+        torch.bmm(first, weights["second"], out=second).add_(weights["second_bias"]).relu_()
+        output = second.bmm(weights["output"]).add_(inputs.bmm(weights["skip"])).add_(weights["output_bias"])
+
+        through_relu = torch.ops.aten.threshold_backward.grad_input
+        by_output = torch.from_numpy(loss.gradient(output.numpy(), outcomes)) / len(rows)
+        torch.bmm(by_output, weights["output"].mT, out=by_second)
+        through_relu(by_second, second, 0, grad_input=by_second)
+        torch.bmm(by_second, weights["second"].mT, out=by_first)
+        through_relu(by_first, first, 0, grad_input=by_first)
+        layers = ("first", inputs, by_first), ("second", first, by_second), ("output", second, by_output)
+        for name, given, slope in layers:
+            torch.bmm(given.mT, slope, out=self.gradients[name])
+            torch.sum(slope, 1, keepdim=True, out=self.gradients[f"{name}_bias"])
+        torch.bmm(inputs.mT, by_output, out=self.gradients["skip"])
+
+
+class _AdamW:
+    """The kernel of `torch.optim.AdamW(fused=True)`. That class would load torch's compiler, for seconds."""
+
+    def __init__(self, weights: dict[str, Any], gradients: dict[str, Any], weight_decay: float) -> None:
+        self._steps = weights["skip"].new_zeros(())
+        self._groups = []
+        free = ["skip", "output_bias"]
+        for names, decay in (([name for name in weights if name not in free], weight_decay), (free, 0)):
+            values, slopes = ([part[name] for name in names] for part in (weights, gradients))
+            means, squares = ([one.new_zeros(one.shape) for one in values] for _ in range(2))
+            self._groups.append(((values, slopes, means, squares, [], [self._steps] * len(names)), decay))
+
+    def step(self, learning_rate: float) -> None:
+        import torch
+
+        self._steps.add_(1)
+        for tensors, decay in self._groups:
+            torch._fused_adamw_(*tensors, lr=learning_rate, weight_decay=decay, **_ADAM)
 
 
 @contextmanager

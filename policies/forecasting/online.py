@@ -56,12 +56,17 @@ class Ridge:
         across = features.swapaxes(1, 2)
         self._gram = self._kept * self._gram + across @ features
         self._moment = self._kept * self._moment + across @ targets[..., None]
-        penalty = self._penalty * features.shape[1] * np.eye(features.shape[2])
+        penalty = _diagonal(self._penalty * features.shape[1], features.shape[2])
         moment = self._moment
         if self._shared:
             common = np.linalg.solve(self._gram.sum(axis=0) + penalty, moment.sum(axis=0))
             moment = moment + penalty @ common
         self._coefficients = np.linalg.solve(self._gram + penalty, moment).swapaxes(1, 2)
+
+
+@cache
+def _diagonal(value: float, size: int) -> Array:
+    return value * np.eye(size)
 
 
 def _table(columns: list[Array], shape: tuple[int, ...]) -> Array:
@@ -73,7 +78,7 @@ def _table(columns: list[Array], shape: tuple[int, ...]) -> Array:
 
 
 def daily_mean(values: Array) -> Array:
-    return values.mean(axis=-1, keepdims=True)
+    return np.add.reduce(values, axis=-1, keepdims=True) / values.shape[-1]  # `mean`, less its overhead
 
 
 def _smoothed(values: Array, hours: float) -> Array:
@@ -88,6 +93,7 @@ def _blend(slots: int, hours: float) -> Array:
     return weights / weights.sum(axis=0)
 
 
+@cache
 def _fading(slots: int, hours: float) -> Array:
     """By slot: how much is left of something from the evening before that decays within `hours`."""
     return np.exp(-(np.arange(slots) + 0.5) * 24 / slots / hours)

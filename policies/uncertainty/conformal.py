@@ -5,6 +5,7 @@ slot by slot; either way a score is returned for each slot, so that all series s
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -20,6 +21,7 @@ _SHARED_STEP = 0.5
 """Drift strikes all groups of days at once, so each day also moves a common offset by this part of a step."""
 
 
+@lru_cache
 def rank(days: int, epsilon: float) -> int:
     """⌈(N + 1)(1 − ε)⌉, counted from 1."""
     return math.ceil((days + 1) * (1 - as_written(epsilon)))
