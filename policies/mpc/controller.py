@@ -202,7 +202,7 @@ def _was_called(before: SlotBriefing, now: SlotBriefing) -> Array:
     fleet = now.briefing.fleet
     limits_kw = [call_limits_kw(one.briefing, fleet.slots)[:, before.slot] for one in (before, now)]
     at_firm = False if now.grid_kw is None else np.isclose(now.grid_kw[:, -1], fleet.firm_kw, rtol=1e-4)
-    return np.isfinite(limits_kw).any(axis=0) | at_firm
+    return np.isfinite(np.minimum(*limits_kw)) | at_firm
 
 
 def _speed(fleet: Fleet, power_cap: Array | None) -> Array | float:

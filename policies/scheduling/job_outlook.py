@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from dcenv import Array, Jobs
-from policies.forecasting.durations import by_gpus
+from policies.scheduling.durations import by_gpus
 from policies.scheduling.job_trials import TRIALS, gpus_by_pool, habits_of, standing
 from policies.scheduling.problem import Problem
 from policies.uncertainty.sets import expected
@@ -107,4 +107,4 @@ class JobOutlook:
         """By class and slot, the GPUs in use if no job is held up."""
         days = problem.bands["training"][1], np.array([expected(one) for one in problem.training])
         high, middle = (problem.repeated(one) / self._fleet.slot_hours for one in days)
-        self.margin: Array = np.maximum(high - np.minimum(middle, load), 0) * self._fleet.whole[:, None]
+        self.margin = np.maximum(high - np.minimum(middle, load), 0) * self._fleet.whole[:, None]

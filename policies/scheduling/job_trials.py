@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from dcenv import Array, Briefing, FleetState, History, Jobs, Plan, run_alone
-from policies.forecasting.durations import Durations, by_gpus
+from policies.scheduling.durations import Durations, by_gpus
 
 TRIALS = 16
 _DAY_S = 86400

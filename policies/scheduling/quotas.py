@@ -16,6 +16,8 @@ _WANTED = 0.1
 """A site is meant to get new jobs if it has this share of what the busiest has of them."""
 _SLIGHT = 0.1
 """A smaller share of a site's jobs is not worth pausing or moving a day ahead."""
+_BURST_HOURS = 1.0
+"""Jobs that can wait so long get half of their margin where it could raise a peak."""
 _MOST_GANGS = 200
 """So many waiting jobs of a class are placed one by one."""
 
@@ -127,6 +129,9 @@ def _leave_room(
     later_use = np.maximum.accumulate(course.running[..., problem.today - 1 :: -1], axis=2)[..., ::-1]
     delays = problem.fleet.max_delay
     turns = [classes & (delays == delay) for delay in np.unique(delays[classes])]  # the least patient first
+    # The longer jobs can wait for room, the less of their margin is worth a higher peak for the month.
+    unbilled_kw = np.minimum(spare_kw, course.unbilled_kw.clip(0))
+    billed = 1 / (1 + delays * problem.fleet.slot_hours / _BURST_HOURS)
     rivals = own.sum(axis=1) > 1
     before = np.zeros(floor.shape[:2])
     for slot in range(1 if problem.start.round_first_only else problem.today):
@@ -140,8 +145,10 @@ def _leave_room(
         claim = np.where(rivals, later_use[..., slot], running) * open_now
         now.grow(claim, spare_kw[:, slot])
         for turn in turns:
-            now.grow((claim + wanted[..., slot] * each[:, slot]) * open_now * turn, spare_kw[:, slot])
-            _overflow(now, open_now & turn, running, total[:, slot], outlook.gang, spare_kw[:, slot])
+            for part, kw in ((1.0, unbilled_kw[:, slot]), (billed, spare_kw[:, slot])):
+                room = wanted[..., slot] * np.maximum(part * each[:, slot], outlook.gang)
+                now.grow((claim + room) * open_now * turn, kw)
+                _overflow(now, open_now & turn, running, part * total[:, slot], outlook.gang, kw)
         # Where room is short, new jobs also take the GPUs that were only kept for old ones.
         short = ((now.gpus - running) * open_now).sum(axis=0) < total[:, slot] - 1e-6
         before = now.gpus * (short | wanted[..., slot] | (now.gpus > floor[..., slot] + 1e-6)) * open_now

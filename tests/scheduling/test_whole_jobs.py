@@ -9,8 +9,8 @@ from pytest import approx
 
 import dcenv
 from dcenv import FleetState, Jobs
-from policies.forecasting.durations import Durations
 from policies.scheduling import Start, expected_draw_kw, schedule
+from policies.scheduling.durations import Durations
 from policies.uncertainty.sets import Box
 
 pytestmark = pytest.mark.slow
