@@ -1,5 +1,7 @@
 """The `dcenv` command: thin wrappers over the Python API."""
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -11,6 +13,7 @@ from dcenv import __version__
 from dcenv.cli import data, experiments
 from dcenv.cli.printing import spell_out_on
 from dcenv.model.errors import InputError, PolicyError
+from dcenv.workers.garbage import collect_garbage_seldom
 
 app = typer.Typer(
     help="Plan, simulate and compare scheduling policies for geo-distributed AI data centers.",
@@ -45,11 +48,14 @@ def _root(
 def main() -> None:
     """Exit with 0 on success, 1 if a policy failed, 2 for bad input and 130 if interrupted."""
     spell_out_on(sys.stdout, sys.stderr)
+    # A program that calls this function is not ours to tune or to end.
+    if ours := sys._getframe(1).f_globals.get("__name__") == "__main__":
+        collect_garbage_seldom()
+        atexit.register(gc.freeze)  # or Python searches every module for garbage as it ends
     try:
         _run()
     except SystemExit as stop:
-        # A program that calls this function is not ours to end.
-        if sys._getframe(1).f_globals.get("__name__") == "__main__":
+        if ours:
             _leave_abandoned_work(stop.code)
         raise
 

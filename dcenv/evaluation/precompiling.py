@@ -1,9 +1,8 @@
-"""Just after an install, a second process compiles the kernels while the first fits its policies."""
+"""Just after an install, a second process compiles the simulator while the first fits and plans."""
 
 import os
 import subprocess
 import sys
-import time
 from contextlib import suppress
 
 from loky import cpu_count
@@ -11,32 +10,35 @@ from loky import cpu_count
 from dcenv.model.compiling import awaits_compiling
 from dcenv.sim.settlement.slot import settle_slot
 
-# One compilation serves every fleet, so the smallest run fills the cache.
-_SMALLEST_RUN = "import dcenv; dcenv.compare('tiny', 'oracle', test_days=1)"
+# One compilation serves every fleet, so any day of the smallest fills the cache, with no planner.
+_ONE_DAY = """
+import gc, os
+gc.disable()
+import dcenv
+from dcenv.model.options import Options
+from dcenv.sim.run import Run
+tiny = dcenv.load_scenario("tiny")
+plan = dcenv.Plan.empty(tiny.fleet)
+plan.instances[:], plan.rate[:] = 1, 1
+Run.of(tiny, Options(), 0, 0).step(plan)
+os._exit(0)
+"""
 
 
 class Precompiler:
-    """Nothing depends on its process: a kernel that is not in the cache is compiled where it is called."""
+    """Nothing depends on its process: a kernel that it has not begun is compiled where it is called."""
 
     def __init__(self, wanted: bool) -> None:
         self.process: subprocess.Popen[bytes] | None = None
-        self._began: float | None = time.monotonic()
         if wanted and awaits_compiling(settle_slot) and cpu_count() > 1:
             with suppress(OSError):
                 self.process = subprocess.Popen(
-                    [sys.executable, "-P", "-c", _SMALLEST_RUN],
+                    [sys.executable, "-P", "-c", _ONE_DAY],
                     stdin=subprocess.DEVNULL,
                     stdout=subprocess.DEVNULL,
                     stderr=subprocess.DEVNULL,
                     env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
                 )
-
-    def let_finish(self) -> None:
-        """Wait once, for at most as long as it has run. With a short lead, it would save no time."""
-        if self.process and self._began is not None:
-            with suppress(subprocess.TimeoutExpired):
-                self.process.wait(time.monotonic() - self._began)
-        self._began = None
 
     def close(self) -> None:
         if self.process:

@@ -160,8 +160,6 @@ class Runner:
         with closing(workers), closing(ahead), self._progress:
             while True:
                 while workers.has_room() and (task := self._next_task()):
-                    if task.function is tasks.try_day:
-                        ahead.let_finish()
                     workers.submit(task)
                 if (finished := workers.collect()) is None:
                     return

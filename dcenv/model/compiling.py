@@ -8,7 +8,7 @@ import hashlib
 import inspect
 import re
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
@@ -16,11 +16,14 @@ from typing import Any
 import numpy as np
 from numba import njit
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.dispatcher import Dispatcher
 
 from dcenv.model.linking import LinkingDispatcher
 
 _INSTALLED = ("builtins", "math", "numba", "numpy")
+_PATIENCE_S = 20.0
+"""How long to wait for another process that is compiling the same kernel. It may have been suspended."""
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -32,7 +35,7 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def decorate(function: Callable[..., Any]) -> Any:
         dispatcher = njit(**options)(function)
         if isinstance(dispatcher, Dispatcher):  # with NUMBA_DISABLE_JIT it is the function itself
-            dispatcher.__class__ = LinkingDispatcher
+            dispatcher.__class__ = _Kernel
             with suppress(RuntimeError):
                 vars(dispatcher)["_cache"] = _CacheByContent(dispatcher)
         return dispatcher
@@ -48,13 +51,30 @@ def awaits_compiling(function: Any) -> bool:
     return not any(Path(cache.cache_path).glob(f"{function.__name__}-*.nbi"))
 
 
+class _Kernel(LinkingDispatcher):
+    def compile(self, sig: Any) -> Any:
+        with global_compiler_lock, getattr(vars(self)["_cache"], "claim", ExitStack()):
+            return super().compile(sig)
+
+
 class _CacheByContent(FunctionCache):
+    """Of several processes that need a kernel at once, one compiles it, and the others wait to load it."""
+
     def __init__(self, dispatcher: Dispatcher) -> None:
         super().__init__(dispatcher.py_func)
         self._dispatcher = dispatcher
+        self.claim = ExitStack()
+        """Holds the lock on a kernel that was not found, until its compilation ends."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        self._turn_to(sig)
+        name = self._turn_to(sig)
+        if (found := super().load_overload(sig, target_context)) is not None:
+            return found
+        from filelock import FileLock  # slow to import, and seldom needed
+
+        # The system frees the lock of a process that dies. A wait that runs out is an `OSError` too.
+        with suppress(OSError, NotImplementedError):
+            self.claim.enter_context(FileLock(Path(self.cache_path, f"{name}.lock"), _PATIENCE_S))
         return super().load_overload(sig, target_context)
 
     def save_overload(self, sig: Any, data: Any) -> None:
@@ -62,10 +82,12 @@ class _CacheByContent(FunctionCache):
         with suppress(OSError):  # a full disk is no reason to lose the run
             super().save_overload(sig, data)
 
-    def _turn_to(self, sig: Any) -> None:
+    def _turn_to(self, sig: Any) -> str:
         parts = [*_ingredients(self._dispatcher, set()), *_layouts(getattr(sig, "args", sig))]
         digest = hashlib.sha256("\n".join(parts).encode()).hexdigest()[:20]
-        self._cache_file = IndexDataCacheFile(self.cache_path, f"{self._py_func.__name__}-{digest}", digest)
+        name = f"{self._py_func.__name__}-{digest}"
+        self._cache_file = IndexDataCacheFile(self.cache_path, name, digest)
+        return name
 
 
 def _layouts(arguments: Any) -> Iterator[str]:

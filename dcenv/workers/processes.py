@@ -14,6 +14,7 @@ from typing import Any
 from loky import ProcessPoolExecutor
 
 from dcenv.workers.base import ATTEMPTS, Task, TaskPayload, WorkerLost
+from dcenv.workers.garbage import collect_garbage_seldom
 from dcenv.workers.isolation import end_process_on_hang
 
 _ENVIRONMENT = {
@@ -49,6 +50,7 @@ def _follow(parent: int, hang_log: str) -> None:
             time.sleep(0.5)
         os._exit(1)
 
+    collect_garbage_seldom()
     end_process_on_hang(hang_log)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if os.name == "posix":

@@ -225,7 +225,7 @@ class _AdamW:
 
     def __init__(self, weights: dict[str, Any], gradients: dict[str, Any], weight_decay: float) -> None:
         self._steps = weights["skip"].new_zeros(())
-        self._groups = []
+        self._groups: list[tuple[tuple[Any, ...], float]] = []
         free = ["skip", "output_bias"]
         for names, decay in (([name for name in weights if name not in free], weight_decay), (free, 0)):
             values, slopes = ([part[name] for name in names] for part in (weights, gradients))

@@ -1,5 +1,9 @@
 """A second process compiles ahead only where it can help, and never outlives the run."""
 
+import subprocess
+import sys
+from ast import literal_eval
+
 import numba
 import pytest
 
@@ -33,8 +37,24 @@ def test_the_process_needs_a_second_core_and_cannot_hold_up_the_run(
 ):
     monkeypatch.setattr(precompiling, "settle_slot", uncompiled)
     monkeypatch.setattr(precompiling, "cpu_count", lambda: cores)
-    monkeypatch.setattr(precompiling, "_SMALLEST_RUN", "import time; time.sleep(600)")
+    monkeypatch.setattr(precompiling, "_ONE_DAY", "import time; time.sleep(600)")
     ahead = precompiling.Precompiler(wanted)
-    ahead.let_finish()
     ahead.close()
     assert bool(ahead.process and ahead.process.returncode) == starts
+
+
+@pytest.mark.slow
+def test_the_process_compiles_the_kernels_of_a_comparison():
+    listing = (
+        "import gc, numba; kernels = [one for one in gc.get_objects() if numba.extending.is_jitted(one)]\n"
+        "print({f'{one.__name__}{one.signatures}' for one in kernels if hasattr(one._cache, 'claim')"
+        " and one.signatures and one.__module__.startswith('dcenv')}, flush=True)"
+    )
+    scripts = (
+        precompiling._ONE_DAY.replace("os._exit(0)", listing),
+        f"import dcenv; dcenv.compare('tiny', 'oracle', test_days=1)\n{listing}",
+    )
+    ahead, needed = (
+        literal_eval(subprocess.check_output([sys.executable, "-c", one], text=True)) for one in scripts
+    )
+    assert ahead == needed and any(one.startswith("settle_slot") for one in needed)

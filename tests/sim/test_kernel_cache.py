@@ -3,8 +3,10 @@
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from filelock import FileLock
 
 pytestmark = pytest.mark.slow
 
@@ -64,3 +66,26 @@ def test_kernels_run_where_no_cache_can_be_written(folder):
     assert run(folder, **nowhere) == (12, False) and not list(folder.rglob("*.nbi"))
     script = "import dcenv.sim.day, dcenv.model.serving.instance, policies.scheduling.rounding"
     subprocess.run([sys.executable, "-c", script], env=os.environ | nowhere, check=True)
+
+
+def test_of_two_processes_that_need_a_kernel_at_once_only_one_compiles_it(folder):
+    meeting = """import pathlib, os, time
+here = pathlib.Path(__file__).parent
+(here / f"{os.getpid()}.ready").touch()
+while len(list(here.glob("*.ready"))) < 2:
+    time.sleep(0.001)
+print("""
+    (folder / "caller.py").write_text(FILES["caller.py"].replace("print(", meeting))
+    with ThreadPoolExecutor(2) as pool:
+        assert sorted(pool.map(run, [folder] * 2)) == [(12, False), (12, True)]
+
+
+def test_a_process_that_never_finishes_a_kernel_does_not_stop_another(folder):
+    cache = {"NUMBA_CACHE_DIR": str(folder / "cache")}
+    impatient = "import dcenv.model.compiling; dcenv.model.compiling._PATIENCE_S = 0.1\n"
+    (folder / "caller.py").write_text(impatient + FILES["caller.py"])
+    run(folder, **cache)
+    [index] = folder.rglob("*.nbi")
+    index.unlink()
+    with FileLock(index.with_suffix(".lock")):
+        assert run(folder, **cache) == (12, False)
