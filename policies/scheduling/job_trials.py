@@ -9,7 +9,6 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
 
 from dcenv import Array, Briefing, FleetState, History, Jobs, Plan, run_alone
 from policies.scheduling.durations import Durations, by_gpus
@@ -86,6 +85,8 @@ def _lives(run_s: Array, gpus: Array, slot_s: float) -> tuple[float, Array, Arra
     decays = np.exp(-age_s[:-1, None] / (3600 * _LIFE_HOURS))
     # The sum over all ages is the work, which must come out right.
     decays, alive = np.vstack([decays, decays.sum(axis=0)]), np.append(alive, alive.sum())
+    from scipy.optimize import nnls  # slow to import, and only whole jobs need it
+
     fits = {pair: nnls(decays[:, pair], alive) for pair in combinations(range(len(_LIFE_HOURS)), 2)}
     pair = min(fits, key=lambda pair: fits[pair][1])
     mix = fits[pair][0] + 1e-12
