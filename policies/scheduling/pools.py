@@ -53,6 +53,8 @@ class Pools:
 
     def without_waste(self, rate: Array, where: Array, site_gpus: Array) -> Array:
         """At these sites and slots, move requests to the frugal config as far as there are GPUs for it."""
+        if not where.any():
+            return rate
         frugal = self.frugal[..., None] * rate.sum(axis=2, keepdims=True)
         used, wanted = (np.einsum("dsct,dsc->dt", rates, self.gpus) for rates in (rate, frugal))
         moved = where * np.clip((site_gpus - used) / np.maximum(wanted - used, 1e-12), 0, 1)
