@@ -37,7 +37,9 @@ def facilities_of(fleet: Fleet, known: Any = None) -> Facilities:
 
     def series(name: str, otherwise: Array) -> Array:
         values = getattr(known, name, None)
-        return np.broadcast_to(otherwise[:, None] if values is None else values, shape)
+        filled = np.empty(shape)
+        filled[...] = otherwise[:, None] if values is None else values
+        return filled
 
     pue = series("pue", fleet.pue)
     grid_max_kw = np.minimum(series("grid_limit_kw", fleet.grid_max_kw), fleet.grid_max_kw[:, None])

@@ -7,7 +7,7 @@ from datetime import date
 import numpy as np
 
 from dcenv.model.arrays import Array
-from dcenv.model.carrying import battery_gain_kwh, by_arrival
+from dcenv.model.carrying import battery_gain_kwh
 from dcenv.model.contract import Plan, SlotDecision
 from dcenv.model.errors import InputError
 from dcenv.model.fleet import Fleet
@@ -50,7 +50,7 @@ class _Inspector:
         return ", ".join(words)
 
     def refuse(self, broken: Array, limit: str, axes: tuple[str, ...], why: Callable[[tuple], str]) -> None:
-        if broken.any():
+        if np.count_nonzero(broken):  # quicker than `any`, which counts in each slot of a day
             index = tuple(int(at) for at in np.argwhere(broken)[0])
             others = int(broken.sum()) - 1
             more = f" It does so in {others} more place{'s' * (others > 1)}." if others else ""
@@ -236,6 +236,14 @@ def _check_battery(inspector: _Inspector, values: dict[str, Array], start: Fleet
     )
 
 
+def _of_earlier_days(fleet: Fleet, release: Array) -> Array:
+    """The sum of a day's releases, by class and arrival slot, for the `fleet.past` slots before the day."""
+    arrival = fleet.past + np.arange(fleet.slots)[:, None] - np.arange(fleet.delays)
+    earlier = (arrival >= 0) & (arrival < fleet.past)
+    sent = [np.bincount(arrival[earlier], one[earlier], fleet.past) for one in release.sum(axis=0)]
+    return np.reshape(sent, (len(fleet.classes), fleet.past)).astype(float)
+
+
 def _check_shares(inspector: _Inspector, plan: Plan, share: Array, start: FleetState) -> None:
     fleet, axes = inspector.fleet, _AXES["share"]
     slot, delay = np.arange(fleet.slots)[:, None], np.arange(fleet.delays)
@@ -263,7 +271,7 @@ def _check_shares(inspector: _Inspector, plan: Plan, share: Array, start: FleetS
         axes,
         lambda at: f"it is {release[at]:.8g}",
     )
-    sent = by_arrival(fleet, release)[:, : fleet.past]
+    sent = _of_earlier_days(fleet, release)
     for _, work, arrival, _, part in start.scheduled:
         sent[work, arrival] += part
     inspector.refuse(
@@ -304,7 +312,7 @@ def check_decision(
     )
     sent = earlier.share.sum(axis=(0, 3))
     if earlier.backlog_release is not None:
-        before = 1 - start.unreleased + by_arrival(fleet, earlier.backlog_release)[:, : fleet.past]
+        before = 1 - start.unreleased + _of_earlier_days(fleet, earlier.backlog_release)
         sent = np.hstack([before, sent])
     routed = sent[:, arrival + fleet.past] + release.sum(axis=0)
     inspector.refuse(

@@ -5,8 +5,9 @@ still holds when demand grows. The first forecasts a day from the evening before
 first one's errors from those seen so far that day. Arrays are by day, series and slot.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import chain
 from typing import Self
 
@@ -27,9 +28,14 @@ _MAX_ANOMALY = 5.0
 def trailing_mean(values: Array, days: int = MEMORY_DAYS) -> Array:
     """For each day, the mean of up to `days` days before it; zero for the first."""
     total = np.zeros_like(values)
+    if days == 1:
+        total[1:] = values[:-1]
+        return total
     np.cumsum(values[:-1], axis=0, out=total[1:])
-    total[days:] -= total[:-days].copy()
-    return np.transpose(total.T / np.clip(np.arange(len(values)), 1, days))
+    mean = total.copy()
+    mean[days:] -= total[:-days]
+    mean /= np.arange(len(values)).clip(1, days).reshape(-1, *[1] * (values.ndim - 1))
+    return mean
 
 
 class Baseline:
@@ -43,10 +49,16 @@ class Baseline:
         """Near 1, but 0 in a slot that has been idle, such as a night for solar power."""
 
     def anomaly(self, values: Array) -> Array:
-        return np.log((values + self.offset) / self.level).clip(-_MAX_ANOMALY, _MAX_ANOMALY)
+        ratio = values + self.offset
+        ratio /= self.level
+        return np.log(ratio, out=ratio).clip(-_MAX_ANOMALY, _MAX_ANOMALY, out=ratio)
 
     def value(self, anomaly: Array) -> Array:
-        return np.maximum(self.level * np.exp(np.minimum(anomaly, _MAX_ANOMALY)) - self.offset, 0)
+        values = np.minimum(anomaly, _MAX_ANOMALY)
+        np.exp(values, out=values)
+        values *= self.level
+        values -= self.offset
+        return np.maximum(values, 0, out=values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +78,9 @@ class SeriesRecord:
     def ending_with(cls, briefing: Briefing, days: int) -> Self:
         """The last `days` of the past, and then the briefing's day, observed as zeros."""
         past = briefing.history
-        observed = stack(past)[-days:]
+        observed = np.concatenate(
+            [one[-days:] for one in (past.renewable_kw, past.training, past.inference)], 1
+        )
         return cls(
             np.append(past.dates[-days:], np.datetime64(briefing.day)),
             np.concatenate([observed, np.zeros((1, *observed.shape[1:]))]),
@@ -75,6 +89,10 @@ class SeriesRecord:
                 for names in forecast_columns(past)
             ],
         )
+
+    @cached_property
+    def baseline(self) -> Baseline:
+        return Baseline(trailing_mean(self.observed))
 
     def same_as(self, other: "SeriesRecord") -> bool:
         """For two records of one layout."""
@@ -91,11 +109,16 @@ class Nowcaster:
     @classmethod
     def fit(cls, record: SeriesRecord, days: Array) -> Self:
         """Learn to forecast the record's days at these positions."""
-        baseline = Baseline(trailing_mean(record.observed))
+        baseline = record.baseline
         anomaly, activity = baseline.anomaly(record.observed)[days], baseline.activity[days]
         weights, errors = [], np.empty_like(anomaly)
         for series in range(anomaly.shape[1]):
-            table = _evening_features(record, series)[:, days]
+            values = record.observed[:, series]
+            own = Baseline(trailing_mean(values))
+            columns = chain(
+                _own_features(record.dates, values, own), _told_features(record.forecasts[series])
+            )
+            table = np.array([(column * own.activity)[days] for column in columns])
             weights.append(_ridge(table, anomaly[:, series]))
             errors[:, series] = anomaly[:, series] - np.tensordot(weights[-1], table, 1)
         width = max(map(len, weights))
@@ -108,11 +131,16 @@ class Nowcaster:
 
         They shrink while the regression does worse than the usual day, as it can after learning from a burst.
         """
-        anomaly = np.empty_like(record.observed)
-        for series, weights in enumerate(self.evening):
-            table = _evening_features(record, series)
-            anomaly[:, series] = np.tensordot(weights[: len(table)], table, 1)
-        baseline = Baseline(trailing_mean(record.observed))
+        baseline, weights = record.baseline, iter(self.evening.T[..., None])
+        own = list(_own_features(record.dates, record.observed, baseline))
+        # Most features are one number a day, and are best added up before they are spread over the slots.
+        anomaly = sum(sorted((column * next(weights) for column in own), key=np.size), np.zeros(1))
+        for series, forecasts in enumerate(record.forecasts):
+            for column, weight in zip(
+                _told_features(forecasts), self.evening[series, len(own) :], strict=False
+            ):
+                anomaly[:, series] += weight * column
+        anomaly *= baseline.activity
         plain, fitted = (
             trailing_mean(np.abs(forecast - record.observed).mean(axis=2, keepdims=True)) + TINY
             for forecast in (baseline.usual, baseline.value(anomaly))
@@ -123,10 +151,12 @@ class Nowcaster:
         """Each slot's error, as forecast from the slots before it."""
         return np.einsum("fdst,sf->dst", _error_features(errors, self.peers), self.updates[0])
 
-    def later_errors(self, errors: Array, slot: int) -> Array:
-        """One day's errors from `slot` on, as forecast from those before it. By series and slot."""
-        features = _error_features(errors, self.peers)[..., slot]
-        return np.einsum("fs,hsf->sh", features, self.updates[: len(self.updates) - slot])
+    def errors_after(self, errors: Array, slot: int) -> Array:
+        """One day's `next_errors`, with those from `slot` on forecast from the slots before that one."""
+        features = _error_features(errors, self.peers)
+        earlier = np.einsum("fst,sf->st", features[..., :slot], self.updates[0])
+        later = np.einsum("fs,hsf->sh", features[..., slot], self.updates[: len(self.updates) - slot])
+        return np.concatenate([earlier, later], axis=1)
 
 
 def _ridge(table: Array, target: Array) -> Array:
@@ -137,30 +167,31 @@ def _ridge(table: Array, target: Array) -> Array:
     return np.linalg.solve(gram + np.diag(penalty), rows @ target.ravel())
 
 
-def _evening_features(record: SeriesRecord, series: int) -> Array:
-    """What is known of one series the evening before, by feature, day and slot."""
-    values = record.observed[:, series]
-    baseline = Baseline(trailing_mean(values))
-    hours = 24 * np.arange(values.shape[1]) / values.shape[1]
-    fades = [np.exp(-hours / fade) for fade in _FADE_HOURS]
-    weekday = record.dates.astype(np.int64)[:, None] % 7
-    columns = [weekday == day for day in range(7)]
-    columns += [baseline.anomaly(_same_weekday(record.dates, values, baseline.usual))]
-    columns += _recent(baseline, values, fades)
-    for forecast in record.forecasts[series]:
+def _own_features(dates: Array, values: Array, baseline: Baseline) -> Iterator[Array]:
+    """What the evening before knows from the past of one series, or of each. They broadcast to `values`."""
+    weekday = dates.astype(np.int64).reshape(-1, *[1] * (values.ndim - 1)) % 7
+    yield from (weekday == day for day in range(7))
+    yield baseline.anomaly(_same_weekday(dates, values, baseline.usual))
+    yield from _recent(baseline, values)
+
+
+def _told_features(forecasts: list[Array]) -> Iterator[Array]:
+    """Likewise, from one series' `forecast:` columns."""
+    for forecast in forecasts:
         amount = np.maximum(forecast, 0)
         its_baseline = Baseline(trailing_mean(amount))
         size = trailing_mean(np.abs(forecast).mean(axis=1, keepdims=True)) + TINY
         change = ((forecast - trailing_mean(forecast)) / size).clip(-_MAX_ANOMALY, _MAX_ANOMALY)
-        columns += [change, its_baseline.anomaly(amount), *_recent(its_baseline, amount, fades)]
-    return np.array([column * baseline.activity for column in columns])
+        yield from (change, its_baseline.anomaly(amount), *_recent(its_baseline, amount))
 
 
-def _recent(baseline: Baseline, values: Array, fades: list[Array]) -> list[Array]:
+def _recent(baseline: Baseline, values: Array) -> list[Array]:
     """The anomalies of the last day and week, slot by slot and as a whole, and of the last slot, fading."""
+    hours = 24 * np.arange(values.shape[-1]) / values.shape[-1]
+    fades = [np.exp(-hours / fade) for fade in _FADE_HOURS]
     day, week = (baseline.anomaly(np.maximum(trailing_mean(values, days), 0)) for days in (1, 7))
-    wholes = [part.mean(axis=1, keepdims=True) for part in (day, week)]
-    return [day, week, *wholes, *(day[:, -1:] * fade for fade in fades), wholes[0] * fades[1]]
+    wholes = [part.mean(axis=-1, keepdims=True) for part in (day, week)]
+    return [day, week, *wholes, *(day[..., -1:] * fade for fade in fades), wholes[0] * fades[1]]
 
 
 def _same_weekday(dates: Array, values: Array, otherwise: Array) -> Array:
@@ -168,7 +199,9 @@ def _same_weekday(dates: Array, values: Array, otherwise: Array) -> Array:
     total = np.zeros_like(values)
     for days in range(7, MEMORY_DAYS + 1, 7):
         position = np.searchsorted(dates, dates - days)
-        total += np.where((dates[position] == dates - days)[:, None], values[position], otherwise)
+        earlier, missing = values[position], dates[position] != dates - days
+        earlier[missing] = otherwise[missing]
+        total += earlier
     return total / (MEMORY_DAYS // 7)
 
 
@@ -183,9 +216,12 @@ def _peers(errors: Array) -> Array:
 def _error_features(errors: Array, peers: Array) -> Array:
     """What the day's earlier errors say as each slot begins. The feature is a new first axis."""
     last, before, *means = _slot_weights(errors.shape[-1])
-    shared = peers @ errors
-    own = [errors @ weights for weights in (last, before, *means)]
-    return np.array([*own, shared @ last, shared @ means[1]])
+    own, shared = (one.reshape(-1, errors.shape[-1]) for one in (errors, peers @ errors))
+    products = [*((own, weights) for weights in (last, before, *means)), (shared, last), (shared, means[1])]
+    features = np.empty((len(products), *own.shape))
+    for feature, pair in zip(features, products, strict=True):
+        np.matmul(*pair, out=feature)
+    return features.reshape(-1, *errors.shape)
 
 
 @lru_cache(maxsize=2)

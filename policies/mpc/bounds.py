@@ -32,7 +32,8 @@ class SeriesByKind(NamedTuple):
 
 
 def by_kind(fleet: Fleet, values: Array) -> SeriesByKind:
-    return SeriesByKind(*np.split(values, np.cumsum([len(fleet.sites), len(fleet.classes)])))
+    sites, classes = len(fleet.sites), len(fleet.classes)
+    return SeriesByKind(values[:sites], values[sites : sites + classes], values[sites + classes :])
 
 
 class Backtest:
@@ -41,10 +42,11 @@ class Backtest:
     def __init__(self, nowcaster: Nowcaster, record: SeriesRecord, fleet: Fleet) -> None:
         self.renewable = np.arange(record.observed.shape[1]) < len(fleet.sites)
         self.harm = np.where(self.renewable, -1.0, 1.0)[:, None]
-        self.baseline = baseline = Baseline(trailing_mean(record.observed))
-        self.day_ahead = nowcaster.day_ahead(record)
-        errors = baseline.anomaly(record.observed) - self.day_ahead
-        expected = baseline.value(self.day_ahead + baseline.activity * nowcaster.next_errors(errors))
+        baseline, day_ahead = record.baseline, nowcaster.day_ahead(record)
+        self.usual, self.day_ahead = baseline.usual[-1].copy(), day_ahead[-1].copy()
+        """These two are the last day's."""
+        errors = baseline.anomaly(record.observed) - day_ahead
+        expected = baseline.value(day_ahead + baseline.activity * nowcaster.next_errors(errors))
         missed, size = record.observed - expected, expected + baseline.offset
         missed[0] = 0  # the first day was forecast from nothing
         self.missed, self.size = missed, size
@@ -59,8 +61,9 @@ def _spread(missed: Array, size: Array) -> Array:
     """The relative error at about each time of day, over the weeks before each day."""
     slots = missed.shape[-1]
     near = np.abs(np.arange(slots) - np.arange(slots)[:, None]) * 24 <= _NEIGHBOUR_HOURS * slots
-    error, level = (np.maximum(trailing_mean(part), 0) @ near.astype(float) for part in (missed, size))
-    spread = error / (level + TINY)
+    means = (np.maximum(trailing_mean(part), 0).reshape(-1, slots) for part in (missed, size))
+    error, level = (mean @ near.astype(float) for mean in means)
+    spread = (error / (level + TINY)).reshape(missed.shape)
     return np.maximum(spread, _LEAST_SPREAD * spread.mean(axis=-1, keepdims=True) + TINY)
 
 
@@ -78,8 +81,8 @@ class CalibratedBounds:
         burst_limit: bool,
     ) -> None:
         self._nowcaster, self._harm, self._peak = nowcaster, backtest.harm, peak
-        self._baseline = Baseline(backtest.baseline.usual[-1])
-        self._day_ahead, self._spread = backtest.day_ahead[-1], backtest.spread[-1]
+        self._baseline = Baseline(backtest.usual)
+        self._day_ahead, self._spread = backtest.day_ahead, backtest.spread[-1]
         self._threshold = np.maximum(conformal.threshold(scores, epsilon), 0)
         past = slice(1, -1)
         missed = backtest.missed[past]
@@ -104,13 +107,13 @@ class CalibratedBounds:
         observed[:, :slot] = seen
         errors = baseline.anomaly(observed) - self._day_ahead
         errors[:, slot:] = 0
-        correction = self._nowcaster.next_errors(errors[None])[0]
-        correction[:, slot:] = self._nowcaster.later_errors(errors, slot)
+        correction = self._nowcaster.errors_after(errors, slot)
         expected = baseline.value(self._day_ahead + baseline.activity * correction)
-        broken = (observed > self._bound(expected))[:, :slot].any(axis=1) & (self._harm[:, 0] > 0)
+        bound = self._bound(expected)
+        broken = (observed > bound)[:, :slot].any(axis=1) & (self._harm[:, 0] > 0)
         if broken.any():
             expected[broken] = np.maximum(expected, self._surge(errors[:, :slot]))[broken]
-        bound = self._bound(expected)
+            bound = self._bound(expected)
         ceiling = _CEILING * np.maximum(self._peak, observed.max(axis=1))[:, None]
         expected, bound = np.minimum(expected, ceiling), bound.clip(0, ceiling)
         expected[:, :slot] = bound[:, :slot] = seen

@@ -69,7 +69,7 @@ def test_past_days_are_scored_with_the_forecasts_that_a_live_day_gets():
     policy.fit(world.history(range(149)), 0)
     record = SeriesRecord.of(world.history(range(150)))
     backtest = Backtest(Nowcaster(**policy.state()["nowcaster"]), record, world.fleet)
-    unit = backtest.spread[-1] * (expected[0] + backtest.baseline.offset[-1])
+    unit = backtest.spread[-1] * (expected[0] + record.baseline.offset[-1])
     assert backtest.scores[-1, 0] == pytest.approx(((expected - observed) / unit)[0, 0])
 
 
