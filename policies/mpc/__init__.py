@@ -1,5 +1,8 @@
 """`mpc`: commit to a day's power, then plan the rest of the day again as each slot begins."""
 
+import copy
+from dataclasses import replace
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -7,11 +10,12 @@ import numpy as np
 import dcenv
 from dcenv import Briefing, History, IntradayPolicy, Plan, Settings, SetupError, SlotBriefing, SlotDecision
 from policies import checks
-from policies.forecasting.features import completed, days_after_another, layout, stack
+from policies.forecasting.features import completed, days_after_another, layout
 from policies.forecasting.nowcast import Nowcaster, SeriesRecord
 from policies.forecasting.split import split_days
 from policies.mpc.bounds import LEAD_IN_DAYS, Backtest, CalibratedBounds
 from policies.mpc.controller import Controller, commit
+from policies.scheduling import Basis
 
 _GROUP_FACTOR = 2
 """Working days and weekends are calibrated apart once there are this many times the days that ε needs."""
@@ -24,7 +28,7 @@ class Mpc(IntradayPolicy):
     on the `window` days nearest to it, among those and the days that have passed since. With `by_group`,
     a working day is calibrated on working days, and a weekend on weekends. With `burst_limit`, a bursty
     series' margin stays within the errors that it has really had. All but the nearest slots are planned
-    `coarse_minutes` at a time.
+    `coarse_minutes` at a time, and those after midnight `tomorrow_minutes` at a time.
     """
 
     promises_epsilon = True
@@ -37,13 +41,16 @@ class Mpc(IntradayPolicy):
         by_group: bool = True,
         burst_limit: bool = True,
         coarse_minutes: int = 60,
+        tomorrow_minutes: int = 180,
     ) -> None:
         self.calibration_share: float = calibration_share
         self.window: int = window
         self.by_group: bool = by_group
         self.burst_limit: bool = burst_limit
         self.coarse_minutes: int = coarse_minutes
+        self.tomorrow_minutes: int = tomorrow_minutes
         checks.require_count(self, "coarse_minutes")
+        checks.require_count(self, "tomorrow_minutes")
         checks.require_switch(self, "by_group")
         checks.require_switch(self, "burst_limit")
         checks.require_calibration_share(self)
@@ -52,6 +59,8 @@ class Mpc(IntradayPolicy):
         self._controller: Controller | None = None
         self._last: tuple[SeriesRecord, Backtest] | None = None
         """The first slot usually knows no more than the commitment did, and then needs no new backtest."""
+        self._committed: tuple[date, Basis] | None = None
+        """The last commitment's day and optimum, from which each run of that day sets out."""
 
     def fit(self, history: History, seed: int) -> None:
         days = days_after_another(history)
@@ -92,7 +101,7 @@ class Mpc(IntradayPolicy):
         nowcaster = Nowcaster(**learned["nowcaster"])
         record = SeriesRecord.ending_with(briefing, window + LEAD_IN_DAYS)
         if not (self._last and self._last[0].same_as(record)):
-            self._last = record, Backtest(nowcaster, record, briefing.fleet)
+            self._last = replace(record), Backtest(nowcaster, record, briefing.fleet)  # without its baseline
         backtest, dates = self._last[1], record.dates.astype(np.int64)
         unseen = np.arange(max(1, len(dates) - 1 - window), len(dates) - 1)
         unseen = unseen[~np.isin(dates[unseen], learned["dates"])]
@@ -103,17 +112,23 @@ class Mpc(IntradayPolicy):
         alike = nearest[working == np.is_busday(briefing.fleet.calendar_day(briefing.day))]
         if self.by_group and len(alike) >= _GROUP_FACTOR * dcenv.calibration_days_needed(epsilon):
             nearest = alike
-        peak = np.maximum(learned["peak"], stack(briefing.history).max(axis=(0, 2)))
+        past = briefing.history
+        peaks = [one.max(axis=0).max(axis=1) for one in (past.renewable_kw, past.training, past.inference)]
+        peak = np.maximum(learned["peak"], np.concatenate(peaks))
         return CalibratedBounds(
             nowcaster, backtest, scores[nearest], epsilon, peak, briefing.fleet, self.burst_limit
         )
 
     def plan(self, briefing: Briefing) -> Plan:
-        return commit(briefing, self.outlook(completed(briefing)))
+        self._committed = briefing.day, Basis()
+        return commit(briefing, self.outlook(completed(briefing)), self.tomorrow_minutes, self._committed[1])
 
     def decide(self, now: SlotBriefing) -> SlotDecision:
         if now.slot == 0 or self._controller is None:
-            self._controller = Controller(now.briefing, self.outlook(now.briefing), self.coarse_minutes)
+            day, basis = self._committed or (None, None)
+            basis = copy.copy(basis) if basis and day == now.briefing.day else Basis()
+            minutes = self.coarse_minutes, self.tomorrow_minutes
+            self._controller = Controller(now.briefing, self.outlook(now.briefing), *minutes, basis)
         decision = self._controller.decide(now)
         if now.slot == now.briefing.fleet.slots - 1:
             self._controller = None
@@ -123,4 +138,4 @@ class Mpc(IntradayPolicy):
         return dict(self._learned)
 
     def restore(self, state: dict[str, Any]) -> None:
-        self._learned, self._last = dict(state), None
+        self._learned, self._last, self._committed = dict(state), None, None

@@ -1,7 +1,6 @@
 """One day of model predictive control: the commitment, and a new plan and decision as each slot begins."""
 
-from dataclasses import fields, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,9 +11,8 @@ from policies.scheduling import Basis, Likely, Limits, Start, schedule
 from policies.scheduling.job_trials import gpus_by_pool
 from policies.scheduling.likely import draw_with_full_quotas_kw
 from policies.scheduling.look_ahead import call_limits_kw
-from policies.uncertainty.sets import Box
+from policies.scheduling.rolling import Boxes, FirstSlot, RollingPlanner
 
-_KINDS = ("renewable", "training", "inference")
 _LATER_MARGIN = 0.25
 """The part of its margin that later work is planned with, so that cheap room is not left until too late."""
 _BACK_OFF = 0.5
@@ -36,7 +34,7 @@ class Requirements:
         self.covered = bound._replace(
             training=np.where(can_wait, expected.training + kept * margin, bound.training)
         )
-        self._likely = Likely(*expected, outlook.inference_together, margin * can_wait)
+        self.likely = Likely(*expected, outlook.inference_together, margin * can_wait)
         self.powered = bound._replace(
             training=expected.training + outlook.training_together * margin,
             inference=expected.inference
@@ -44,12 +42,10 @@ class Requirements:
         )
         """What must have power. Not every series reaches its bound in the same slot."""
 
-    def plan(self, briefing: Briefing, start: Start, limits: Limits | None = None) -> Plan:
-        sets: dict[str, Any] = {
-            kind: list(map(Box, np.minimum(*ends), np.maximum(*ends)))
-            for kind, *ends in zip(_KINDS, self.expected, self.covered, strict=True)
-        }
-        return schedule(briefing, **sets, start=start, likely=self._likely, limits=limits)
+    @property
+    def boxes(self) -> Boxes:
+        ends = zip(self.expected, self.covered, strict=True)
+        return Boxes(*((np.minimum(*pair), np.maximum(*pair)) for pair in ends))
 
 
 def _by_the_meter(briefing: Briefing) -> Briefing:
@@ -58,11 +54,17 @@ def _by_the_meter(briefing: Briefing) -> Briefing:
     return replace(briefing, start=replace(state, planned_peak_kw=state.peak_kw)) if state else briefing
 
 
-def commit(briefing: Briefing, outlook: CalibratedBounds) -> Plan:
+def _slots_in(minutes: int, fleet: Fleet) -> int:
+    return max(1, minutes // fleet.spec.slot_minutes)
+
+
+def commit(briefing: Briefing, outlook: CalibratedBounds, tomorrow_minutes: int, basis: Basis) -> Plan:
     """The day's plan, with the power that it is expected to draw: the premium is due either way."""
     fleet = briefing.fleet
     needs = Requirements(briefing, outlook, np.zeros((len(fleet.sites + fleet.classes + fleet.services), 0)))
-    plan = needs.plan(_by_the_meter(briefing), Start.of_day(briefing, oldest_first=True, slot_by_slot=True))
+    later = _slots_in(tomorrow_minutes, fleet)
+    start = Start.of_day(briefing, basis=basis, oldest_first=True, slot_by_slot=True, coarse_later=later)
+    plan = schedule(_by_the_meter(briefing), **needs.boxes.sets(), start=start, likely=needs.likely)
     plan.grid_kw = draw_with_full_quotas_kw(briefing, plan, *needs.expected)
     plan.notes.pop("gap", None)  # it is of a plan that will not be run
     plan.bands = {}  # no range is covered until its slot begins
@@ -72,11 +74,20 @@ def commit(briefing: Briefing, outlook: CalibratedBounds) -> Plan:
 class Controller:
     """Decides the slots of one day, in order."""
 
-    def __init__(self, briefing: Briefing, outlook: CalibratedBounds, coarse_minutes: int) -> None:
-        self._coarse = max(1, coarse_minutes // briefing.fleet.spec.slot_minutes)
+    def __init__(
+        self,
+        briefing: Briefing,
+        outlook: CalibratedBounds,
+        coarse_minutes: int,
+        tomorrow_minutes: int,
+        basis: Basis,
+    ) -> None:
+        self._coarse, self._later = (
+            _slots_in(minutes, briefing.fleet) for minutes in (coarse_minutes, tomorrow_minutes)
+        )
         self._briefing = replace(briefing, settings=replace(briefing.settings, exact=False))
         self._outlook = outlook
-        self._basis = Basis()
+        self._basis, self._planner = basis, RollingPlanner()
         self._faults = Faults(briefing.fleet)
         self._last: tuple[SlotBriefing, SlotDecision] | None = None
 
@@ -104,6 +115,7 @@ class Controller:
             oldest_first=True,
             coarse=self._coarse,
             slot_by_slot=True,
+            coarse_later=self._later,
         )
         plan, limits = self._replan(needs, start)
         decision = _dispatch(plan, needs, now, limits)
@@ -114,15 +126,15 @@ class Controller:
         self._last = now, decision
         return decision
 
-    def _replan(self, needs: Requirements, start: Start) -> tuple[Plan, Limits]:
+    def _replan(self, needs: Requirements, start: Start) -> tuple[FirstSlot, Limits]:
         """A plan, and the limits that it keeps. A mere suspicion is no reason to leave demand out."""
         faults, working = self._faults, self._faults.working_gpus()
+        known = self._briefing, needs.boxes, needs.likely, start
         if (faults.trusted_kw < self._briefing.fleet.grid_max_kw).any():
             trusted = replace(working, grid_max_kw=faults.trusted_kw)
-            plan = needs.plan(self._briefing, start, trusted)
-            if not plan.notes["uncovered"]:
+            if (plan := self._planner.plan(*known, trusted)).covered:
                 return plan, trusted
-        return needs.plan(self._briefing, start, working), working
+        return self._planner.plan(*known, working), working
 
 
 class Faults:
@@ -163,6 +175,8 @@ class Faults:
 
     def make_up_for_lost_gpus(self, decision: SlotDecision) -> None:
         """Ask for so many more that those which work are what was decided."""
+        if (self._gpus_up == 1).all():
+            return
         fleet, more = self._fleet, 1 / np.where(self._gpus_up > 0, self._gpus_up, 1)
         decision.gpus[:, ~fleet.whole] *= more[:, None]  # a quota counts only GPUs that work
         decision.rate *= more[:, None, None]
@@ -174,6 +188,8 @@ class Faults:
 def _stalled(before: SlotBriefing, decision: SlotDecision, now: SlotBriefing, gpus_up: Array) -> Array:
     """The sites that still hold work which the decision gave them GPUs for, though they were not full."""
     fleet = now.briefing.fleet
+    if not now.queued_gpu_hours.any():
+        return np.zeros(len(fleet.sites), bool)
     sent = (decision.release * _by_delay(now.training, before, "arrived")).sum(axis=2)
     room = decision.gpus * _speed(fleet, decision.power_cap) * gpus_up[:, None] * fleet.slot_hours
     overflow = np.maximum(before.queued_gpu_hours + sent - room, 0)
@@ -200,6 +216,8 @@ def _lost_jobs(before: SlotBriefing, decision: SlotDecision, now: SlotBriefing) 
 def _was_called(before: SlotBriefing, now: SlotBriefing) -> Array:
     """The sites that a call struck in the last slot. One that came and went within it shows in the meter."""
     fleet = now.briefing.fleet
+    if np.isinf(fleet.firm_kw).all():
+        return np.zeros(len(fleet.sites), bool)
     limits_kw = [call_limits_kw(one.briefing, fleet.slots)[:, before.slot] for one in (before, now)]
     at_firm = False if now.grid_kw is None else np.isclose(now.grid_kw[:, -1], fleet.firm_kw, rtol=1e-4)
     return np.isfinite(np.minimum(*limits_kw)) | at_firm
@@ -209,16 +227,15 @@ def _speed(fleet: Fleet, power_cap: Array | None) -> Array | float:
     return 1.0 if power_cap is None else fleet.speed(power_cap)
 
 
-def _dispatch(plan: Plan, needs: Requirements, now: SlotBriefing, limits: Limits) -> SlotDecision:
+def _dispatch(plan: FirstSlot, needs: Requirements, now: SlotBriefing, limits: Limits) -> SlotDecision:
     """The plan's first slot as a decision, within the limits, which are by site."""
     slot, fleet = now.slot, now.briefing.fleet
     grid_max_kw = np.minimum(
         needs.facilities.grid_max_kw[:, slot], np.inf if limits.grid_max_kw is None else limits.grid_max_kw
     )
     site_gpus = fleet.training_gpus if limits.training_gpus is None else np.asarray(limits.training_gpus)
-    planned = {one.name: getattr(plan, one.name, None) for one in fields(SlotDecision)}
-    first = {name: values[..., slot].copy() for name, values in planned.items() if values is not None}
-    work = plan.gpus[..., slot] * _speed(fleet, first.get("power_cap"))
+    first = plan.decisions
+    work = first["gpus"] * _speed(fleet, first.get("power_cap"))
     decision = SlotDecision(**first, release=_oldest_first(work, needs, now))
     facilities = Facilities(*(values[:, slot] for values in needs.facilities))._replace(
         grid_max_kw=grid_max_kw
@@ -231,7 +248,7 @@ def _dispatch(plan: Plan, needs: Requirements, now: SlotBriefing, limits: Limits
     room.take(queued, queued)
     if state := now.briefing.start:
         # Work that can wait is no reason to raise a month's peak above what the plan chose.
-        paid_kw = np.maximum(state.peak_kw, plan.grid_kw[:, slot])
+        paid_kw = np.maximum(state.peak_kw, first["grid_kw"])
         room.grid_max_kw = np.where(fleet.demand_charge > 0, np.minimum(paid_kw, grid_max_kw), grid_max_kw)
     _hedge(decision, room, needs, now)
     return decision

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dcenv import Array, Briefing, Facilities, FleetState, facilities_of, peak_price
+from dcenv import Array, Briefing, Facilities, History, peak_price
 from policies.scheduling.pools import pools_of
 
 _USUAL_DAYS = 7
@@ -57,14 +57,13 @@ def guess(
         week = slice(-_USUAL_DAYS, None)
         cost = (cost + (past.price[week] + fleet.carbon_price[:, None] * past.carbon[week]).mean(axis=0)) / 2
         # Today's limit may be one day's event.
-        limits = [*facilities_of(fleet, replace(past, calls=None)).grid_max_kw[week], facilities.grid_max_kw]
+        limits = [*_grid_limits_kw(past, week), facilities.grid_max_kw]
         facilities = facilities._replace(grid_max_kw=np.median(np.minimum(limits, most_kw), axis=0))
         # Work must not be put off from a quiet Sunday into a Monday that has no room for it.
         for day in np.flatnonzero(past.dates == np.datetime64(briefing.day) - 6):
             inference = np.maximum(inference, past.inference[day])
         training = _usual_training(briefing, training, expected_training)
-    new_month = bool(state and state.day_of_month == state.days_in_month)
-    peak_kw, price = _peaks(briefing, state, new_month) if state else np.zeros((2, len(fleet.sites), 1))
+    peak_kw, price = peaks(briefing)
     return LookAhead(
         energy_cost=cost[:, :slots],
         facilities=Facilities(*(values[:, :slots] for values in facilities)),
@@ -73,10 +72,16 @@ def guess(
         inference=inference[:, :slots],
         end_kwh=fleet.start_kwh,
         end_backlog=np.zeros(len(fleet.classes)),
-        month=np.full(slots, int(new_month)),
+        month=np.full(slots, int(bool(state and state.day_of_month == state.days_in_month))),
         peak_kw=peak_kw,
         peak_price=price,
     )
+
+
+def _grid_limits_kw(past: History, days: slice) -> Array:
+    """By day, site and slot, without the calls."""
+    limit_kw = np.inf if past.grid_limit_kw is None else past.grid_limit_kw[days]
+    return np.broadcast_to(np.minimum(limit_kw, past.fleet.grid_max_kw[:, None]), past.price[days].shape)
 
 
 def _usual_training(briefing: Briefing, high: Array, expected: Array) -> Array:
@@ -97,18 +102,20 @@ def _usual_training(briefing: Briefing, high: Array, expected: Array) -> Array:
     return past.training[weeks][alike].mean(axis=0) * np.sqrt(ratio)
 
 
-def _peaks(briefing: Briefing, state: FleetState, new_month: bool) -> tuple[Array, Array]:
+def peaks(briefing: Briefing) -> tuple[Array, Array]:
     """For this month and the next, the peak that is paid for, and what a plan should pay to raise it.
 
     A higher peak serves the days to come too, so today bears only its share. The later in the month it is
     first wanted, the rarer such days must be: on the k-th, each later day gains 1 / √(k + 1) as much.
     """
+    if (state := briefing.start) is None:
+        return np.zeros((len(briefing.fleet.sites), 1)), np.zeros((len(briefing.fleet.sites), 1))
 
     def share(days: int, left: int) -> Array:
         return peak_price(briefing.fleet, days + left, state.days_in_month) / (1 + left / math.sqrt(days + 1))
 
     # Tomorrow is taken to be like today, so the program counts each gain twice.
-    twice = 1 if new_month or state.last else 2
+    twice = 1 if state.day_of_month == state.days_in_month or state.last else 2
     next_left = 29 if state.last_day is None else min(29, max((state.last_day - state.day).days - 1, 0))
     # A plan's draw includes its margins, so it is set against earlier plans' and not only against the meter.
     paid_kw = np.maximum(state.peak_kw, state.planned_peak_kw)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -37,6 +37,8 @@ class Start:
     """Plan all but the nearest slots so many at a time, by their means. It needs boxes and both switches."""
     slot_by_slot: bool = field(default=False, kw_only=True)
     """Each slot will be planned again as it begins. Whole jobs then get room only in the first."""
+    coarse_later: int = field(default=1, kw_only=True)
+    """Plan the slots after midnight at least so many at a time. It needs boxes and `oldest_first`."""
 
     @classmethod
     def of_day(cls, briefing: Briefing, **more: Any) -> "Start":
@@ -58,6 +60,19 @@ class Limits:
     training_gpus: ArrayLike | None = None  # site, slot
     inference_gpus: ArrayLike | None = None  # site, slot
     grid_max_kw: ArrayLike | None = None  # site, slot
+
+
+class Revision(NamedTuple):
+    """What has changed since a program was stated, besides `Problem.likely`, as a later slot begins."""
+
+    slots: slice
+    """The program's slots that are left of the day. Arrays by slot span these."""
+    renewable_kw: Array  # site, slot: the least
+    training: Array  # class, arrival slot from `fleet.past` before the day: GPU-hours that have yet to run
+    inference: Array  # service, slot: the most
+    stored_kwh: Array  # site
+    peak_kw: Array  # site, month: as in `LookAhead`
+    running: Array | None  # site, service, config: the last slot's instances, where launches count
 
 
 class Problem:
@@ -125,9 +140,17 @@ class Problem:
                 f"start.coarse is {start.coarse}. It must be 1, or more in a plan with only boxes, shift, "
                 "oldest_first and round_first_only."
             )
+        if start.coarse_later != 1 and not (
+            start.coarse_later > 1 and boxes and self.shift and start.oldest_first
+        ):
+            raise InputError(
+                f"start.coarse_later is {start.coarse_later}. It must be 1, or more in a plan with only "
+                "boxes, shift and oldest_first."
+            )
         every = np.arange(start.slot, slots + len(self.later.month))
         # A coarse slot begins at a fixed time of day, so that one plan's basis suits the next.
-        begins = (every % slots % start.coarse == 0) | (every <= start.slot + start.coarse // 2)
+        coarse = np.where(every < slots, start.coarse, max(start.coarse, start.coarse_later))
+        begins = (every % slots % coarse == 0) | (every <= start.slot + start.coarse // 2)
         self._begins = np.flatnonzero(begins)
         self.width, self.is_today = np.diff(self._begins, append=len(every)), every[begins] < slots
         self.slots, self.today = len(self.width), int(self.is_today.sum())
@@ -153,9 +176,9 @@ class Problem:
     def along(self, day: Array, later: Array) -> Array:
         """Values by slot of the day, and by slot after it, as one array over the program's slots."""
         values = np.concatenate([day[..., self.ahead], later], axis=-1)
-        return (
-            values if self.start.coarse == 1 else np.add.reduceat(values, self._begins, axis=-1) / self.width
-        )
+        if values.shape[-1] == self.slots:
+            return values
+        return np.add.reduceat(values, self._begins, axis=-1) / self.width
 
     def repeated(self, day: Array) -> Array:
         """As `along`, for a look-ahead that repeats the day."""

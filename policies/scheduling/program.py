@@ -111,6 +111,21 @@ class Program:
         _assign(self.lower, variables, values)
         _assign(self.upper, variables, values)
 
+    def hold(self, variables: Array, solution: Solution) -> Array:
+        """Fix the variables where a solution has them, and return those values."""
+        self.fix(variables, values := solution[variables])
+        return values
+
+    def limit(self, variables: Array, upper: ArrayLike) -> None:
+        _assign(self.upper, variables, upper)
+
+    def limit_rows(self, rows: Array, upper: ArrayLike) -> None:
+        _assign(self.row_upper, rows, upper)
+
+    def equate(self, rows: Array, values: ArrayLike) -> None:
+        _assign(self.row_lower, rows, values)
+        _assign(self.row_upper, rows, values)
+
     def reduced(self) -> tuple["Program", Array, Array]:
         """The program without its fixed variables, and masks of the variables and rows that it keeps.
 
@@ -179,4 +194,7 @@ def _extended(values: Array, more: ArrayLike, where: Array, count: int) -> Array
 
 def _assign(target: Array, positions: Array, values: ArrayLike) -> None:
     stated = positions != ABSENT
-    target[positions[stated]] = _filled(positions.shape, values, float)[stated.ravel()]
+    if np.count_nonzero(stated) == stated.size:
+        target[positions] = values
+    else:
+        target[positions[stated]] = _filled(positions.shape, values, float)[stated.ravel()]

@@ -129,6 +129,10 @@ def _run_alone(model: Any) -> None:
     model.resetGlobalScheduler(True)
 
 
+def _floats(values: list[float]) -> Array:
+    return np.fromiter(values, float, len(values))  # twice as quick as `np.array`
+
+
 class HighsModel:
     """Keeps the model in HiGHS, so that a solve after a change starts from the last basis."""
 
@@ -139,6 +143,8 @@ class HighsModel:
         self.hint = hint
         """A basis for the next solve to begin from."""
         self._model: Any = None
+        self._sent: list[Array] = []
+        """The costs, the variables' bounds and the rows', as HiGHS has them."""
         self._has_cuts = False
         self.cuts = 0
         """If not zero, the next solve differs from the last only by so many rows that the last one broke."""
@@ -177,8 +183,8 @@ class HighsModel:
         if status not in finished:
             raise UnsolvedError(f"HiGHS could not solve the day-ahead program: {status.name}.")
         return Solution(
-            values=np.array(found.col_value if found.value_valid else []),
-            duals=np.zeros(model.getNumRow()) if whole else np.array(found.row_dual),
+            values=_floats(found.col_value if found.value_valid else []),
+            duals=np.zeros(model.getNumRow()) if whole else _floats(found.row_dual),
             bound=info.mip_dual_bound if whole else info.objective_function_value,
             timed_out=status == HighsModelStatus.kTimeLimit,
         )
@@ -224,29 +230,34 @@ class HighsModel:
 
     def statuses(self) -> Statuses:
         program, found = self._program, self._model.getSolution()
-        columns = np.where(np.array(found.col_value) >= program.upper, UPPER, LOWER)
-        rows = np.where(np.array(found.row_value) >= program.row_upper, UPPER, LOWER)
+        columns = np.where(_floats(found.col_value) >= program.upper, UPPER, LOWER)
+        rows = np.where(_floats(found.row_value) >= program.row_upper, UPPER, LOWER)
         basic = self._model.getBasicVariables()[1]
         columns[basic[basic >= 0]] = rows[-1 - basic[basic < 0]] = BASIC
         return columns, rows
 
     def _update(self) -> None:
+        """Hand HiGHS what has changed since the last solve."""
         program, model = self._program, self._model
-        known_rows = model.getNumRow()
-        every = np.arange(len(program.cost), dtype=np.int32)
-        old, new = np.split(every, [model.getNumCol()])
-        model.changeColsCost(len(old), old, program.cost[old])
-        model.changeColsBounds(len(old), old, program.lower[old], program.upper[old])
-        no_terms = 0, np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0)
-        model.addCols(len(new), program.cost[new], program.lower[new], program.upper[new], *no_terms)
+        columns = program.cost, program.lower, program.upper
+        now = [np.array(part) for part in (columns[:1], columns[1:], (program.row_lower, program.row_upper))]
+        known, known_rows = model.getNumCol(), model.getNumRow()
+        changes = model.changeColsCost, model.changeColsBounds, model.changeRowsBounds
+        for change, new, old in zip(changes, now, self._sent, strict=False):
+            changed = np.flatnonzero((new[:, : old.shape[1]] != old).any(axis=0)).astype(np.int32)
+            if len(changed):
+                change(len(changed), changed, *new.take(changed, axis=1))
+        self._sent = now
+        if known < len(program.cost):
+            no_terms = 0, np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0)
+            model.addCols(len(program.cost) - known, *(values[known:] for values in columns), *no_terms)
         if program.integer.any():
+            every = np.arange(len(program.cost), dtype=np.int32)
             model.changeColsIntegrality(len(every), every, program.integer.astype(np.uint8))
         if known_rows < len(program.row_lower):
             added = program.matrix()[known_rows:] if known_rows else program.matrix()
             bounds = program.row_lower[known_rows:], program.row_upper[known_rows:]
             model.addRows(added.shape[0], *bounds, added.nnz, added.indptr, added.indices, added.data)
-        rows = np.arange(known_rows, dtype=np.int32)
-        model.changeRowsBounds(known_rows, rows, program.row_lower[rows], program.row_upper[rows])
 
 
 def _clarabel(program: Program) -> Solution:

@@ -4,12 +4,13 @@ import numpy as np
 
 from dcenv import Array, Plan
 from policies.scheduling.blocks import DEEPEST, Block, Penalties, Use, Workload
-from policies.scheduling.problem import Problem
+from policies.scheduling.problem import Problem, Revision
 from policies.scheduling.program import ABSENT, Program, Solution, everywhere
 
 _THRIFT = 1e-5
 """The cost of a kW, wherever it comes from, that makes ties fall to the plan that uses least."""
 _NOISE_KW = 1e-6
+_ABOVE_AND_BELOW = np.array([1.0, -1.0])
 
 
 class _Meter:
@@ -35,13 +36,13 @@ class _Meter:
 class EnergyBlock(Block):
     """Its terms of the bill are energy with its carbon, imbalance, water, battery wear and the peaks.
 
-    `whole` states its either-or choices as integers.
+    `whole` states its either-or choices as integers. `kept` states, at zero, what only `revise` may need.
     """
 
     decisions = ("grid_kw", "charge_kw", "discharge_kw")
 
-    def __init__(self, problem: Problem, whole: bool) -> None:
-        self._problem, self._whole = problem, whole
+    def __init__(self, problem: Problem, whole: bool, *, kept: bool = False) -> None:
+        self._problem, self._whole, self._kept = problem, whole, kept
         self._all = everywhere(len(problem.fleet.sites), problem.slots)
         self._ruled = self._all & problem.is_today & problem.has_rules
         self.loads: list[Array] = []
@@ -99,25 +100,28 @@ class EnergyBlock(Block):
     def _state_supply(self) -> None:
         """load + charge = grid + discharge + renewables - curtailed. Workloads add themselves as load."""
         program, problem, fleet = self._program, self._problem, self._problem.fleet
-        base_kw, overhead, grid_max_kw, _ = problem.facilities
-        renewable_kw = problem.along(problem.bands["renewable_kw"][0], problem.later.renewable_kw)
-        self._spare_kw = spare = renewable_kw - base_kw
+        self._renewable_kw = problem.along(problem.bands["renewable_kw"][0], problem.later.renewable_kw)
+        self._spare_kw = self._renewable_kw - problem.facilities.base_kw
         each_kw = (np.maximum(fleet.peak_kw, fleet.idle_kw) / fleet.config_gpus).max(initial=0)
         gpu_kw = problem.training_gpus * fleet.training_kw.max(initial=0) + problem.inference_gpus * each_kw
-        most_drawn = overhead * gpu_kw + fleet.max_charge_kw[:, None] - spare
-        most_curtailed = np.clip(spare + fleet.max_discharge_kw[:, None], 0, renewable_kw)
-        unmet_base = -spare - grid_max_kw
-        self.grid = program.variables(
-            self._all, upper=np.clip(most_drawn, 0, grid_max_kw), cost=self._grid_cost + 2 * _THRIFT
-        )
-        self._curtailed = program.variables(most_curtailed > 0, upper=most_curtailed, cost=-_THRIFT)
-        self._deficit = program.variables(
-            self._all, upper=np.maximum(unmet_base, 0), cost=self.deficit_cost * problem.urgency
-        )
-        self.balance = program.equations(self._all, spare)
+        self._flat_out_kw = problem.facilities.overhead * gpu_kw + fleet.max_charge_kw[:, None]
+        drawn, curtailed, deficit = self._most_supply_kw()
+        self.grid = program.variables(self._all, upper=drawn, cost=self._grid_cost + 2 * _THRIFT)
+        self._curtailed = program.variables((curtailed > 0) | self._kept, upper=curtailed, cost=-_THRIFT)
+        self._deficit = program.variables(self._all, upper=deficit, cost=self.deficit_cost * problem.urgency)
+        self.balance = program.equations(self._all, self._spare_kw)
         program.add(self.balance, self.grid, -1)
         program.add(self.balance, self._deficit, -1)
         program.add(self.balance, self._curtailed)
+
+    def _most_supply_kw(self) -> tuple[Array, Array, Array]:
+        """The most that is drawn, curtailed, and lacking of the base load."""
+        spare, grid_max_kw = self._spare_kw, self._problem.facilities.grid_max_kw
+        return (
+            (self._flat_out_kw - spare).clip(0, grid_max_kw),
+            (spare + self._problem.fleet.max_discharge_kw[:, None]).clip(0, self._renewable_kw),
+            np.maximum(-spare - grid_max_kw, 0),
+        )
 
     def _state_battery(self) -> None:
         """stored[t] = stored[t-1] + (efficiency × charge - discharge / efficiency) × hours."""
@@ -133,7 +137,7 @@ class EnergyBlock(Block):
         self._state_end(has[:, 0])
         opening = np.zeros(has.shape)
         opening[:, 0] = np.clip(problem.start.stored_kwh, fleet.min_kwh, fleet.max_kwh)
-        rows = program.equations(has, opening)
+        self._storing = rows = program.equations(has, opening)
         program.add(rows, stored)
         program.add(rows[:, 1:], stored[:, :-1], -1)
         hours = fleet.slot_hours * problem.width
@@ -143,9 +147,16 @@ class EnergyBlock(Block):
             program.add(balance, self._charge)
             program.add(balance, self._discharge, -1)
         # Late in a day the battery may be unable to get back. Missing that is cheaper than missing demand.
-        away = (opening[:, 0] - problem.later.end_kwh) * (problem.later.end_prices is None)
-        self._missed = program.variables(has[:, 0] & (away != 0), upper=np.abs(away), cost=self._kwh_penalty)
-        program.add(rows[:, -1], self._missed, np.sign(away))
+        away = self._away_kwh(opening[:, 0])
+        where = has[:, :1] & ((away > 0) | self._kept)
+        self._missed = program.variables(where, upper=away, cost=self._kwh_penalty)
+        program.add(rows[:, -1:], self._missed, _ABOVE_AND_BELOW)
+
+    def _away_kwh(self, stored_kwh: Array) -> Array:
+        """By site, how far each battery is above its mark, and how far below."""
+        later = self._problem.later
+        away = (stored_kwh - later.end_kwh) * (later.end_prices is None)
+        return np.maximum(away[:, None] * _ABOVE_AND_BELOW, 0)
 
     def _state_end(self, has_battery: Array) -> None:
         """Each battery ends at its mark or, at an open end, pays for what it lacks of that."""
@@ -176,6 +187,7 @@ class EnergyBlock(Block):
         rows = program.rows(self.rise[:, month] != ABSENT, upper=problem.later.peak_kw[:, month])
         program.add(rows, self.grid)
         program.add(rows, self.rise[:, month], -1)
+        self._peaks = rows
 
     def _state_either(self, first: Array, second: Array, where: Array) -> None:
         """first ≤ z × its limit and second ≤ (1 - z) × its limit, with z binary or, relaxed, a fraction."""
@@ -188,6 +200,30 @@ class EnergyBlock(Block):
         rows = program.rows(where, upper=program.upper[second])
         program.add(rows, second)
         program.add(rows, switch, program.upper[second])
+
+    def revise(self, revision: Revision, last: Solution) -> None:
+        """Move the bounds of a `kept` block to the new forecast and the state that the last slot left."""
+        program, problem, fleet = self._program, self._problem, self._problem.fleet
+        left, now, base_kw = revision.slots, revision.slots.start, problem.facilities.base_kw
+        self._renewable_kw[:, left] = revision.renewable_kw
+        self._spare_kw = self._renewable_kw - base_kw
+        program.equate(self.balance[:, left], self._spare_kw[:, left])
+        if self._meter and problem.likely:
+            likely_kw = problem.likely.renewable_kw[:, problem.start.slot + now :]
+            program.equate(self._meter.balance[:, left], likely_kw - base_kw[:, left])
+        supply = self.grid, self._curtailed, self._deficit
+        for variables, most_kw in zip(supply, self._most_supply_kw(), strict=True):
+            program.limit(variables[:, now:], most_kw[:, now:])
+        # What `separate` ruled out was for another forecast.
+        program.limit(self._charge[:, now:], fleet.max_charge_kw[:, None])
+        program.limit(self._discharge[:, now:], fleet.max_discharge_kw[:, None])
+        stored_kwh = revision.stored_kwh.clip(fleet.min_kwh, fleet.max_kwh)
+        program.equate(self._storing[:, now], stored_kwh - program.hold(self.stored[:, now - 1], last))
+        program.limit(self._missed, self._away_kwh(stored_kwh))
+        # What an earlier slot drew is in the metered peak by now.
+        paid_kw = revision.peak_kw[:, problem.month]
+        paid_kw[:, :now] = program.upper[self.grid[:, :now]] + 1
+        program.limit_rows(self._peaks, paid_kw)
 
     def draw(self, variables: Array, gpu_kw: Array | float, use: Use) -> None:
         """Count `gpu_kw × variables`, by site, any other axes, and slot, in the sites' load."""
@@ -261,13 +297,15 @@ class EnergyBlock(Block):
     def separate(self, solution: Solution) -> bool:
         """Take away any gain from buying while curtailing, or charging while discharging. True if it did."""
         program, problem = self._program, self._problem
-        both = (self.unearned(solution) > _NOISE_KW) & (self._sides == 0)
-        self.take_sides(np.where(both, np.where(self.net_kw(solution) >= 0, 1, -1), self._sides))
+        both = (self._pay > 0) & (self._sides == 0)
+        if both.any():
+            both &= self.unearned(solution) > _NOISE_KW
+            self.take_sides(np.where(both, np.where(self.net_kw(solution) >= 0, 1, -1), self._sides))
         charge, discharge = solution[self._charge], solution[self._discharge]
         noise = 1e-3 if program.cones else _NOISE_KW
-        cycling = np.minimum(charge, discharge) > noise
-        filling = charge * problem.fleet.efficiency[:, None] ** 2 >= discharge
-        program.fix(np.where(filling, self._discharge, self._charge)[cycling], 0)
+        if (cycling := np.minimum(charge, discharge) > noise).any():
+            filling = charge * problem.fleet.efficiency[:, None] ** 2 >= discharge
+            program.fix(np.where(filling, self._discharge, self._charge)[cycling], 0)
         if problem.has_rules:
             feigned = self._ruled & (np.minimum(solution[self.grid], solution[self._curtailed]) > noise)
             self._keep_apart(solution, feigned & ~both)
@@ -299,14 +337,18 @@ class EnergyBlock(Block):
 
     def carry(self, workloads: list[Workload], solution: Solution) -> None:
         """Work out the plan's grid, charging and discharging kW afresh, from the settled workloads' power."""
-        fleet, facilities = self._problem.fleet, self._problem.facilities
         gpu_kw, self._likely_gpu_kw = np.sum([workload.gpu_kw(solution) for workload in workloads], axis=0)
+        self._flows = self.flows(solution, gpu_kw)
+
+    def flows(self, solution: Solution, gpu_kw: Array) -> tuple[Array, Array, Array]:
+        """Its `decisions`, with the battery as in a solution, for GPUs that draw so much."""
+        fleet, facilities = self._problem.fleet, self._problem.facilities
         battery_kw = solution[self._charge] - solution[self._discharge]
         battery_kw[np.abs(battery_kw) < 1e-9] = 0
-        charge = np.clip(battery_kw, 0, fleet.max_charge_kw[:, None])
-        discharge = np.clip(-battery_kw, 0, fleet.max_discharge_kw[:, None])
+        charge = battery_kw.clip(0, fleet.max_charge_kw[:, None])
+        discharge = (-battery_kw).clip(0, fleet.max_discharge_kw[:, None])
         net = facilities.overhead * gpu_kw + charge - discharge - self._spare_kw
-        self._flows = np.clip(net, 0, facilities.grid_max_kw), charge, discharge
+        return net.clip(0, facilities.grid_max_kw), charge, discharge
 
     def write(self, solution: Solution, plan: Plan) -> None:
         for name, values in zip(self.decisions, self._flows, strict=True):
