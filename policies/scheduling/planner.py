@@ -16,11 +16,21 @@ from policies.scheduling.blocks.inference import InferenceBlock
 from policies.scheduling.blocks.jobs import JobsBlock
 from policies.scheduling.blocks.rules import Draft, RulesBlock
 from policies.scheduling.blocks.training import TrainingBlock
+from policies.scheduling.large_fleets import (
+    MOST_JOINT_ROWS,
+    LargeProblem,
+    LargeSolver,
+    course_start,
+    is_large,
+    joint_rows,
+    replan_start,
+)
 from policies.scheduling.likely import Likely
 from policies.scheduling.look_ahead import LookAhead
+from policies.scheduling.memory import require_memory
 from policies.scheduling.problem import Limits, Problem, Start
 from policies.scheduling.program import ABSENT, Program, Solution
-from policies.scheduling.site_by_site import FEW_SITES, NearOptimum, break_ties, near_optimum, slot_by_slot
+from policies.scheduling.site_by_site import SAMPLED_PAST, NearOptimum, break_ties, near_optimum, slot_by_slot
 from policies.scheduling.solvers import Solver, UnsolvedError
 from policies.uncertainty.sets import Box, UncertaintySet, WassersteinBall
 
@@ -56,6 +66,8 @@ def schedule(
     `rules` is called once with a `Draft`, and adds your own rows and costs to it. The plan keeps those rows
     before it covers the sets. If no plan can keep them, that is an `InputError`.
 
+    A program that is too large for the machine's memory is a `SetupError`, before it is built.
+
     The plan's notes are:
 
     | note | meaning |
@@ -69,7 +81,11 @@ def schedule(
     slots or a rough ellipsoid, `gap` is that of the whole objective, and there is no `bound`. With whole
     jobs there is neither, as the program only knows what they are likely to do.
     """
-    problem = Problem(
+    # The paper's policies give neither of the last two, and so keep the plain way at any size.
+    large = is_large(briefing) and shift and rules is None and bool(likely or later)
+    if large and start and all(isinstance(one, Box) for one in (*training, *inference)):
+        start = replan_start(briefing, start)
+    problem = (LargeProblem if large else Problem)(
         briefing, renewable, training, inference, shift, start, later, likely, limits, rules is not None
     )
     draft, notes = None, {}
@@ -101,7 +117,10 @@ def schedule(
 
 def best_course(briefing: Briefing, later: LookAhead, **sets: Sequence[Box]) -> tuple[Array, Array, Array]:
     """The relaxed optimum over the day and `later`: stored kWh and waiting GPU-hours by slot, and peaks."""
-    problem = Problem(briefing, sets["renewable"], sets["training"], sets["inference"], later=later)
+    kind, start = Problem, None
+    if is_large(briefing):
+        kind, start = LargeProblem, course_start(briefing, briefing.fleet.slots + len(later.month))
+    problem = kind(briefing, sets["renewable"], sets["training"], sets["inference"], start=start, later=later)
     for merged in (True, False):
         model = Model(problem, merged=merged)
         solution = model.solve()
@@ -111,6 +130,7 @@ def best_course(briefing: Briefing, later: LookAhead, **sets: Sequence[Box]) -> 
     stored = np.where(
         model.energy.stored == ABSENT, problem.fleet.start_kwh[:, None], solution[model.energy.stored]
     )
+    stored, waiting = (values.repeat(problem.width, axis=1) for values in (stored, waiting))
     return stored, waiting * problem.fleet.slot_hours, later.peak_kw + solution[model.energy.rise]
 
 
@@ -133,6 +153,7 @@ class Model:
     def __init__(
         self, problem: Problem, draft: Draft | None = None, whole: bool = False, merged: bool = False
     ) -> None:
+        require_memory(problem, whole, merged)
         self.problem, self.program = problem, Program()
         self.energy = energy = EnergyBlock(problem, whole)
         self.training = TrainingBlock(problem, energy)
@@ -153,15 +174,21 @@ class Model:
         self.plain &= not (dearest_kw or problem.likely or any(problem.windowed) or self.rules or self.jobs)
         self.conic = bool(self.program.cones)
         days = max(problem.slots // problem.fleet.slots, 1)
-        self._solver = Solver(self.program, problem.settings, problem.start.basis, days)
+        self._large = isinstance(problem, LargeProblem) and not whole
+        self._large = self._large and joint_rows(self.program).sum() <= MOST_JOINT_ROWS
+        self._solver = (
+            LargeSolver(self.program, problem.settings, days)
+            if self._large
+            else Solver(self.program, problem.settings, problem.start.basis, days)
+        )
         # Sites cannot be solved apart under rules, which may tie them together in any way.
-        self._near = None if whole or self.rules else self._warm_up()
+        self._near = None if whole or self.rules or self._large else self._warm_up()
         self._held = False
         """True if training and batteries keep their course in `_near`, so that a solve is no bound."""
 
     def _warm_up(self) -> NearOptimum | None:
         problem, sites, basis = self.problem, len(self.problem.fleet.sites), self.problem.start.basis
-        if sites <= FEW_SITES or self.conic or problem.settings.solver != "highs" or not problem.shift:
+        if sites <= SAMPLED_PAST or self.conic or problem.settings.solver != "highs" or not problem.shift:
             return None
         if sites > _MANY_SITES:
             break_ties(self.program, self.energy)
@@ -234,7 +261,14 @@ class Model:
         problem, energy = self.problem, self.energy
         balls = any(isinstance(one, WassersteinBall) for one in (*problem.training, *problem.inference))
         # It tightens the bound and seldom changes the plan, so it is done only where solves are quick.
-        if balls or self.conic or self._held or problem.start.round_first_only or not self.plain:
+        if (
+            balls
+            or self.conic
+            or self._held
+            or self._large
+            or problem.start.round_first_only
+            or not self.plain
+        ):
             return root
         leaves = [(root.bound, 0, np.zeros(energy.grid.shape), root)]
         for made in range(1, min(_BRANCHING_EFFORT // len(self.program.cost), 200), 2):
@@ -261,7 +295,7 @@ class Model:
 
     def fit_merged_sites(self, solution: Solution) -> Solution:
         """Cap the merged sites that are overfull. In a large fleet, others take that load as cheaply."""
-        for _ in range(_MOST_CAPS * (self._near is not None and self.covers(solution))):
+        for _ in range(_MOST_CAPS * ((self._near is not None or self._large) and self.covers(solution))):
             if not self.inference.merged.cap(solution):
                 break
             capped = self.separate(self.solve())
@@ -293,6 +327,8 @@ class Model:
             self.training.approximate or self.program.integer.any() or problem.settings.solver != "highs"
         )
         self.program.integer[:] = False
+        if self._large and not self.program.cones:  # what is settled must keep its rows exactly
+            solution = self._solver.solve(afresh=True)
         if sum(block.settle(solution) for block in blocks) or inexact:
             afresh = bool(inexact) or self._near is None
             solution = self._solver.solve(afresh=afresh)

@@ -20,8 +20,10 @@ from policies.scheduling.blocks.energy import EnergyBlock
 from policies.scheduling.program import ABSENT, Program, Solution
 from policies.scheduling.solvers import BASIC, LOWER, HighsModel, Statuses
 
-FEW_SITES = 40
-"""Up to so many, the simplex method is as quick from nothing."""
+FEW_SITES = 6
+"""Up to so many, the simplex method is the quickest way to any program's optimum, even from nothing."""
+SAMPLED_PAST = 40
+"""For a day alone it is as quick up to so many."""
 _GROWTH, _FIRST_SAMPLE = 4, 30
 _AT_ONCE = 12  # sites, to spread the cost of a call to HiGHS
 _NO_SITE = -1

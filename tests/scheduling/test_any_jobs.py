@@ -6,6 +6,7 @@ import pytest
 
 import dcenv
 from dcenv.sim.run import Run
+from policies.scheduling import large_fleets
 
 DAYS, SLOTS = 40, 6
 SHOCKS = ["surge=4", "outage@sites=a@hours=4-12", "gpu-loss=0.5", "grid-limit=0.2"]
@@ -66,8 +67,10 @@ def random_scenario(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("few_sites", [3, 0])
 @pytest.mark.parametrize("seed", range(4))
-def test_plans_keep_the_limits_and_declare_no_more_than_a_site_can_draw(seed):
+def test_plans_keep_the_limits_and_declare_no_more_than_a_site_can_draw(seed, few_sites, monkeypatch):
+    monkeypatch.setattr(large_fleets, "FEW_SITES", few_sites)
     scenario = random_scenario(np.random.default_rng(seed))
     for name in ("autoscale", "mpc", "ulro-adaptive"):
         policy = dcenv.make_policy(name)

@@ -33,7 +33,7 @@ def test_a_large_fleet_gets_the_optimum_of_the_plain_solve(name, monkeypatch):
         monkeypatch.setattr(planner, limit, 0)
     monkeypatch.setattr(planner, "_NEAR_ENOUGH", 1.0)  # however poor so small a sample is
     held_cost, held_bound = oracle_plan(case)
-    monkeypatch.setattr(planner, "FEW_SITES", 50)
+    monkeypatch.setattr(planner, "SAMPLED_PAST", 50)
     plain_cost, plain_bound = oracle_plan(case)
     assert bound == pytest.approx(plain_bound, rel=1e-6)
     assert cost == pytest.approx(plain_cost, rel=1e-3)

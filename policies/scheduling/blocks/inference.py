@@ -225,7 +225,8 @@ class InferenceBlock(Workload):
         variables = np.concatenate([self._variables, *(ball.working for ball in self._covers.values())])
         self._program.fix(variables, solution[variables])
         self._gpu_kw = self.pools.gpu_kw(self.serving.instances, self.serving.rate)
-        self._program.fix(self._rounding_kw, self._gpu_kw - self.pools.gpu_kw(instances, rate))
+        stated_kw = self.pools.gpu_kw(instances, rate) + self.merged.unused_kw(solution)
+        self._program.fix(self._rounding_kw, self._gpu_kw - stated_kw)
         self._settled = True
         return False
 
@@ -245,6 +246,10 @@ class InferenceBlock(Workload):
 
     def shortfall(self, solution: Solution) -> float:
         missing = (self.serving.demand - self.served(self.serving.rate))[..., : self._problem.today]
+        if self._problem.start.round_first_only:  # later slots keep the solver's last digits
+            missing[..., 1:] *= missing[..., 1:] > 1e-4 * (
+                1 + self.serving.demand[..., 1 : self._problem.today]
+            )
         return float((self._penalty[:, None] * missing)[missing > 1e-8].sum())
 
 
@@ -297,6 +302,12 @@ class MergedSites:
         kw = np.maximum(solution[self.kw], 0)
         part = kw / np.maximum(kw.sum(axis=0), 1e-300)
         return np.einsum("dt,st,sc->dsct", part, solution[self._rate], self._pools.frugal[self._typical])
+
+    def unused_kw(self, solution: Solution) -> Array:
+        """By site and slot, what an interior-point solver's last digits add to the power for `rate`."""
+        kw = np.maximum(solution[self.kw], 0)
+        unused = kw.sum(axis=0) - self._pools.least_kw[self._typical] @ solution[self._rate]
+        return kw / np.maximum(kw.sum(axis=0), 1e-300) * np.where(np.abs(unused) > 1e-9, unused, 0)
 
     def _most_kw(self, solution: Solution) -> Array:
         """By site and slot, the power at which the solution's mix would fill the site's GPUs."""
