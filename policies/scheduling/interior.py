@@ -17,16 +17,19 @@ from policies.scheduling.program import ABSENT, Program
 from policies.scheduling.solvers import UnsolvedError
 
 _MOST_STEPS, _PATIENCE = 150, 12
-_STALLED_TOLERANCE = 1e-6
+_PROGRESS = 0.95
+_STALLED_TOLERANCE = 1e-3
 """Rounding errors can end all progress short of a finer one."""
 _LONG_COLUMN, _PIECE = 20, 4
-_NEAR_THE_EDGE = 0.97
+_NEAR_THE_EDGE, _NEAR_A_CONES_EDGE = 0.97, 0.8
+"""No corrector brings a cone back from its edge, so steps keep further from that."""
 _FIRST_VALUE, _FIRST_PRICE = 1000.0, 50.0
 _CORRECTORS, _LONGER = 2, 0.2
 _GUESS_GAP, _ROOM_TO_PRICE = 1e-3, 100.0
 _MOST_UNMET = 1e-3
 _DAMPING = 1e-9
-"""It keeps the weight of a variable that is far from its bounds within what the factors can resolve."""
+"""It keeps the weight of a variable that is far from its bounds within what the factors can resolve.
+A large variable gets less of it, or it would creep."""
 
 
 class InteriorPoint(NamedTuple):
@@ -175,7 +178,7 @@ def interior_point(
     with np.errstate(all="ignore"):  # a program with no optimum sends the path off to infinity
         for _ in range(_MOST_STEPS):
             doubt, since = path.measure(), since + 1
-            if doubt < least:
+            if doubt < _PROGRESS * least:
                 best, least, since = path.point(), doubt, 0
             if least <= tolerance or path.lost or (best and since > _PATIENCE):
                 break
@@ -209,7 +212,7 @@ class _Path:
         self._unpriced = form.cost - self._transposed @ self._duals - price[:count]
         self._unpriced[capped] += price[count:]
         self._ratio = price / room
-        self._firmness = self._ratio[:count] + _DAMPING
+        self._firmness = self._ratio[:count] + _DAMPING / (1 + values / _FIRST_VALUE) ** 2
         self._firmness[capped] += self._ratio[count:]
         self._bound = float(form.right @ self._duals - self._upper @ price[count:]) + form.constant
         if max(np.abs(one).max(initial=0) for one in (self._unmet, self._overrun)) > _MOST_UNMET:
@@ -275,8 +278,8 @@ class _Path:
             return _Move(room, price, duals, cone_wanted, cone_wanted, primal, dual)
         cone_price = form.by_cone(duals) + self._cone_unpriced
         cone_room = cone_wanted - scaling.weighted(cone_price)
-        primal = min(primal, cone_reach(self._cone_room, cone_room))
-        dual = min(dual, cone_reach(self._cone_price, cone_price))
+        primal = min(primal, cone_reach(self._cone_room, cone_room / _NEAR_A_CONES_EDGE))
+        dual = min(dual, cone_reach(self._cone_price, cone_price / _NEAR_A_CONES_EDGE))
         return _Move(room, price, duals, cone_room, cone_price, primal, dual)
 
 
