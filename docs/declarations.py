@@ -284,5 +284,8 @@ def python_api():
     named |= {f"policies.scheduling.{name}": getattr(scheduling, name) for name in scheduling.__all__}
     named |= {f"policies.uncertainty.sets.{kind.__name__}": kind for kind in get_args(sets.UncertaintySet)}
     for name, value in named.items():
+        value = (
+            inspect.unwrap(value) if callable(value) and not inspect.isclass(value) else value
+        )  # if cached
         if inspect.isfunction(value) or (inspect.isclass(value) and name != "dcenv.Array"):
             _describe(name, value)
