@@ -250,7 +250,7 @@ class Scenario:
         fields["capacity_model"] = terms.capacity_model or fields["capacity_model"]
         if terms.open_end and not self.spec.carry_over:
             raise InputError(f"--open-end is for joined days, and {self.name} has no carry_over.")
-        fields["open_end"] |= terms.open_end
+        fields["open_end"] |= bool(terms.open_end)
         if terms.battery_scale is not None or terms.battery_kwh is not None:
             self._resize_batteries(fields["sites"], terms.battery_scale, terms.battery_kwh)
         return replace(self, spec=Spec.model_validate(fields))

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcenv import Array, Briefing, FleetState, History, Jobs, Plan, run_alone
+import dcenv  # its `run_alone` brings in Numba, so that is looked up only when it is used
+from dcenv import Array, Briefing, FleetState, History, Jobs, Plan
 from policies.scheduling.durations import Durations, by_gpus
 
 TRIALS = 16
@@ -126,7 +127,7 @@ def standing(history: History, state: FleetState, slot_by_slot: bool = False) ->
     for drawn, *later in zip(run_s, *new, strict=True):
         jobs = Jobs.of(np.concatenate([replace(seen, run_s=drawn).table(), *later]), seen.time_s)
         caps = 1.0 if state.power_cap_since is None else state.power_cap_since
-        table = run_alone(fleet, jobs, quota, caps, _left_by_fluid(history, quota)).jobs.table()
+        table = dcenv.run_alone(fleet, jobs, quota, caps, _left_by_fluid(history, quota)).jobs.table()
         tables.append(table[table["status"] != Jobs.DONE])
     return Standing(Jobs.of(np.concatenate(tables), first_s), np.arange(TRIALS).repeat([*map(len, tables)]))
 
@@ -143,7 +144,7 @@ def likely_use(briefing: Briefing, plan: Plan) -> tuple[Array, Array]:
     for number, new in enumerate(habits_of(history).submissions(first_s, first_s)):
         jobs = Jobs.of(np.concatenate([table[trial == number], new]), first_s)
         caps = 1.0 if plan.power_cap is None else plan.power_cap
-        pools.append(run_alone(fleet, jobs, plan.gpus, caps, most_gpus).pools)
+        pools.append(dcenv.run_alone(fleet, jobs, plan.gpus, caps, most_gpus).pools)
     busy, power = (
         np.moveaxis(np.median([one[name] for one in pools], axis=0), 0, -1) / fleet.slot_s
         for name in ("busy_gpu_s", "full_power_gpu_s")

@@ -11,7 +11,7 @@ from dcenv import Array, Briefing, Settings
 from policies.scheduling.problem import Problem, Start
 from policies.scheduling.program import Program, Solution
 from policies.scheduling.site_by_site import FEW_SITES
-from policies.scheduling.solvers import Solver, UnsolvedError, _run_alone
+from policies.scheduling.solvers import Solver, UnsolvedError, run_on_one_thread
 
 MOST_JOINT_ROWS = 4_000
 """Their dense factor takes the cube of their number."""
@@ -163,6 +163,6 @@ def _by_presolving(program: Program) -> Array | None:
     model.changeColsCost(len(program.cost), np.arange(len(program.cost), dtype=np.int32), program.cost)
     terms = matrix.nnz, matrix.indptr, matrix.indices, matrix.data
     model.addRows(matrix.shape[0], program.row_lower, program.row_upper, *terms)
-    _run_alone(model)
+    run_on_one_thread(model)
     solved = model.getModelStatus() == HighsModelStatus.kOptimal
     return np.array(model.getSolution().col_value) if solved else None

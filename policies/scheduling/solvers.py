@@ -122,7 +122,7 @@ class Solver:
             return _by_tangents(program)
 
 
-def _run_alone(model: Any) -> None:
+def run_on_one_thread(model: Any) -> None:
     """HiGHS keeps one pool for each thread, and refuses a model that asks for a pool of another size."""
     model.resetGlobalScheduler(True)
     model.run()
@@ -174,11 +174,11 @@ class HighsModel:
         if model.getModelStatus() not in finished:
             model.clearSolver()
             model.setOptionValue("presolve", "off" if whole else "on")
-            _run_alone(model)
+            run_on_one_thread(model)
         if model.getModelStatus() == HighsModelStatus.kIterationLimit:
             model.setOptionValue("solver", "ipm")
             model.setOptionValue("simplex_iteration_limit", 2**31 - 1)
-            _run_alone(model)
+            run_on_one_thread(model)
         status, found, info = model.getModelStatus(), model.getSolution(), model.getInfo()
         if status not in finished:
             raise UnsolvedError(f"HiGHS could not solve the day-ahead program: {status.name}.")
@@ -200,7 +200,7 @@ class HighsModel:
         """
         feasible = not self._model.getInfo().num_primal_infeasibilities
         self._model.setOptionValue(_METHOD, _PRIMAL if feasible else _DUAL)
-        _run_alone(self._model)
+        run_on_one_thread(self._model)
         self._model.setOptionValue(_METHOD, _DUAL)
 
     def _run(self) -> None:
@@ -210,7 +210,7 @@ class HighsModel:
             self._set_basis(*statuses)
         _, pricing = self._model.getOptionValue(_PRICING)
         self._model.setOptionValue(_PRICING, _DEVEX if 0 < self.cuts <= _FEW_ROWS else pricing)
-        _run_alone(self._model)
+        run_on_one_thread(self._model)
         self._model.setOptionValue(_PRICING, pricing)
         self.cuts = 0
         if basis and self._model.getBasis().valid:

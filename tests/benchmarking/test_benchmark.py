@@ -71,13 +71,14 @@ def test_a_changed_scenario_is_noticed(shipped):
     ],
 )
 def test_the_shipped_scores_are_what_the_policies_get(shipped, name, policies, options):
-    """Another processor may round a network's weights otherwise, so each policy has 2% of room."""
+    """Another processor may round a network's weights otherwise, which can bring or spare one day's penalty.
+
+    So it is each policy's median day that must be within 2%.
+    """
     days = dcenv.compare(name, policies, **suite.OPTIONS[name] | options).days
     both = days.merge(shipped.costs[shipped.costs["scenario"] == name], on=["policy", "day"], validate="1:1")
-    means = both.groupby("policy")[["total_cost_x", "total_cost_y"]].mean()
-    assert len(both) == len(days) and means["total_cost_x"].tolist() == approx(
-        means["total_cost_y"].tolist(), rel=0.02
-    )
+    errors = (both["total_cost_x"] / both["total_cost_y"] - 1).abs().groupby(both["policy"]).median()
+    assert len(both) == len(days) and errors.max() < 0.02
 
 
 def test_regret_is_a_ratio_of_means_and_its_interval_holds_the_truth():
