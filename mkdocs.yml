@@ -15,6 +15,7 @@ nav:
   - index.md
   - tutorial.md
   - benchmark.md
+  - full-fleets.md
   - How-to guides:
       - how-to/your-data.md
       - how-to/fit-your-model.md

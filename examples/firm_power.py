@@ -4,7 +4,8 @@ python examples/firm_power.py --from FOLDER
 
 `notice` finds each policy's lowest `firm_kw` at three notices. `levers` takes away, in turn, the battery, the
 power caps, pausing and the other sites. The fleet is so empty that Texas can shed nearly everything, so
---alone asks the same of a Texas that must carry a quarter of the work by itself.
+--alone asks the same of a Texas that must carry a quarter of the work by itself. Its own plant
+runs in most calls, so --no-plant takes that away first.
 
 Only the calls are judged. ThetaGPU's jobs are whole, with an assumed power curve and restart time.
 """
@@ -101,6 +102,7 @@ def main() -> None:
     parser.add_argument("--from", dest="folder", required=True, help="The measured data, with ERCO.csv.")
     parser.add_argument("--part", choices=["notice", "levers", "both"], default="both")
     parser.add_argument("--alone", action="store_true", help="Start from Texas by itself.")
+    parser.add_argument("--no-plant", action="store_true", help="Start without Texas's own renewables.")
     parser.add_argument("--policy", default="autoscale,ulro-adaptive,mpc,oracle", help="For notice.")
     parser.add_argument("--notice", default=",".join(NOTICES), help="For notice, in minutes.")
     parser.add_argument("--lever-policy", default="autoscale", help="For levers, at 2 hours' notice.")
@@ -111,6 +113,8 @@ def main() -> None:
     given = parser.parse_args()
 
     scenario = ercot_calls(with_classes(four_grids(given.folder), power_curve=A100), given.folder)
+    if given.no_plant:
+        scenario.traces.renewable_kw[:, scenario.fleet.sites.index(SITE)] = 0
     scenario = alone(scenario) if given.alone else scenario
     assert scenario.calls
     hours = (scenario.calls.end_s - scenario.calls.start_s) / 3600
