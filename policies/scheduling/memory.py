@@ -29,7 +29,7 @@ class ProgramSize(NamedTuple):
     bytes: int
 
 
-class Memory(NamedTuple):
+class MemoryBudget(NamedTuple):
     bytes: float
     """What this process can count on for a program."""
     workers: int
@@ -74,7 +74,7 @@ def require_memory(problem: Problem, whole: bool = False, merged: bool = False) 
     )
 
 
-def memory_here(root: Path = Path("/")) -> Memory:
+def memory_here(root: Path = Path("/")) -> MemoryBudget:
     """The least of the machine's memory, its container's limit and the process's own. Unknown is infinite."""
     shared, own, in_use, workers = _container_bytes(root), np.inf, (0, 0), _workers(root)
     with suppress(AttributeError, ImportError, OSError, ValueError):  # each system lacks some of these
@@ -86,7 +86,7 @@ def memory_here(root: Path = Path("/")) -> Memory:
             own = limit
         mapped, resident = (root / "proc/self/statm").read_text().split()[:2]
         in_use = page * int(mapped), page * int(resident)
-    return Memory(max(min(own - in_use[0], shared / workers - in_use[1]), 0), workers)
+    return MemoryBudget(max(min(own - in_use[0], shared / workers - in_use[1]), 0), workers)
 
 
 def _container_bytes(root: Path) -> float:

@@ -26,7 +26,7 @@ def machine(root, files):
     ("workers", "advice"), [(1, r"GB\. Use fewer --test-days"), (4, "each of 4 workers. Use a lower --jobs")]
 )
 def test_a_thousand_joined_sites_are_refused_with_nothing_built(workers, advice, monkeypatch):
-    monkeypatch.setattr(memory, "memory_here", lambda: memory.Memory(1e9, workers))
+    monkeypatch.setattr(memory, "memory_here", lambda: memory.MemoryBudget(1e9, workers))
     monkeypatch.setattr(planner, "Program", None)
     with pytest.raises(dcenv.SetupError, match=rf"about 1,\d+,\d+ variables, for 1,000 sites.*{advice}"):
         dcenv.compare(scaled(dcenv.load_scenario("operator"), 1000, 16), "oracle", test_days=14)
