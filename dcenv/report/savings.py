@@ -55,7 +55,7 @@ def saving(case: Case, policy: str, baseline: str, metric: str) -> Saving:
     return Saving(mean, *mean_interval(gaps), mean / scale if scale else math.nan)
 
 
-class LostService(NamedTuple):
+class Lapse(NamedTuple):
     """A kind of lost service."""
 
     metric: str
@@ -86,28 +86,28 @@ def _has_jobs_that_cannot_pause(study: Study) -> bool:
 
 # fmt: off
 LOSSES = (
-    LostService("slo_miss_share", "Too slow or dropped", "of requests", "{} of requests were too slow or dropped",
+    Lapse("slo_miss_share", "Too slow or dropped", "of requests", "{} of requests were too slow or dropped",
          "more requests are too slow or dropped", _serves),
-    LostService("dropped_requests", "Dropped", "requests a day", "{} requests a day were dropped",
+    Lapse("dropped_requests", "Dropped", "requests a day", "{} requests a day were dropped",
          "more requests are dropped", _serves),
-    LostService("late_gpu_hours", "Late training", "GPU-hours a day", "{} GPU-hours of training a day were late",
+    Lapse("late_gpu_hours", "Late training", "GPU-hours a day", "{} GPU-hours of training a day were late",
          "more training is late", lambda study: study.results.fleet.classes),
-    LostService("job_stops", "Stopped jobs", "jobs a day", "{} jobs a day were stopped and lost their work",
+    Lapse("job_stops", "Stopped jobs", "jobs a day", "{} jobs a day were stopped and lost their work",
          "more jobs are stopped", _has_jobs_that_cannot_pause),
-    LostService("unserved_kwh", "Unserved energy", "kWh a day", "{} kWh of load a day had no power",
+    Lapse("unserved_kwh", "Unserved energy", "kWh a day", "{} kWh of load a day had no power",
          "more load has no power"),
-    LostService("calls_failed", "Failed calls", "of all", "{} calls to cut power failed",
+    Lapse("calls_failed", "Failed calls", "of all", "{} calls to cut power failed",
          "more calls to cut power fail", lambda study: study.has_calls),
 )
 # fmt: on
 
 
-def losses(study: Study) -> list[LostService]:
+def losses(study: Study) -> list[Lapse]:
     """Those that this fleet can have."""
     return [one for one in LOSSES if one.metric in study.results.summary and one.can_occur(study)]
 
 
-def worse(case: Case, policy: str, baseline: str) -> list[LostService]:
+def worse(case: Case, policy: str, baseline: str) -> list[Lapse]:
     """What the policy loses more of on these days, by however little."""
     ours, theirs = case.rows[policy], case.rows[baseline]
     return [one for one in losses(case.study) if ours[one.metric] > theirs[one.metric] + _ROUNDING]
