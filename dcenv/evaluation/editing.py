@@ -26,7 +26,7 @@ from dcenv.model.errors import InputError
 from dcenv.model.scenario import Scenario
 from dcenv.model.schema import SERIES
 from dcenv.model.spec import Site, Spec
-from dcenv.scenario.generator import _site_settings
+from dcenv.scenario.generator import site_settings
 from dcenv.scenario.loading import assembled, recorded
 from dcenv.scenario.spec_file import Findings, read_spec, validated
 from dcenv.scenario.traces_file import Recording
@@ -172,7 +172,7 @@ def _edited_spec(origin: _Origin, values: list[tuple[SpecPath, Any]]) -> Spec:
         return spec
     if spec.generator is None:
         raise InputError(f"{spec.name} has no generator. A path such as scale.demand multiplies a series.")
-    plants = _site_settings(spec, spec.generator)
+    plants = site_settings(spec, spec.generator)
     for steps, value in changes:
         site = str(steps[2]) if steps[1] == "sites" and value is not None else ""
         if site and site not in fields["generator"]["sites"]:

@@ -33,6 +33,11 @@ def open_end_prices(fleet: Fleet, run: Any) -> tuple[Array, Array]:
     return fleet.training_kw * (gpu_kwh_cost @ weights) / weights.sum(axis=0), kwh_cost / fleet.efficiency
 
 
+def missing_kwh(start_kwh: Array, stored_kwh: Array) -> Array:
+    """The charge that an open end bills: what batteries hold below their start, rounding aside."""
+    return np.where(np.isclose(stored_kwh, start_kwh), 0, start_kwh - stored_kwh).clip(0)
+
+
 def slot_cost(prices: Any, cost: float, drawn_kwh: float, imbalance_kwh: float) -> float:
     """What a site pays for a slot: the energy drawn, and a premium on straying from the commitment."""
     return cost * drawn_kwh + prices.imbalance_premium * imbalance_kwh

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 from dcenv.evaluation.experiment import ResultTables
 from dcenv.evaluation.summary import paired_differences, split, summarize
 from dcenv.evaluation.verdicts import BORDERLINE, BROKE, KEPT, VERDICTS, judged_with_calls
+from dcenv.model.bill import shortfall_cost
 from dcenv.report.blocks import Cell, Symbol, policy_looks
 from dcenv.report.wording import (
     CALLS,
@@ -94,12 +96,7 @@ class Study:
         """The part of a day's penalty, or of a mean, that is for what was left at an open end."""
         if not self.open_end:
             return 0.0
-        prices = self.results.fleet.settlement
-        rest = metrics["penalty"] - (
-            prices.unserved_kwh * metrics["unserved_kwh"]
-            + prices.late_gpu_hour * metrics["late_gpu_hours"]
-            + prices.excess_request * metrics["excess_requests"]
-        )
+        rest = metrics["penalty"] - shortfall_cost(self.results.fleet.settlement, SimpleNamespace(**metrics))
         return rest if rest > 1e-9 * metrics["penalty"] else 0.0
 
 

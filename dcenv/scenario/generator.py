@@ -240,7 +240,7 @@ def generate(spec: Spec, settings: Generator) -> Traces:
     """Synthetic traces for `spec`. Without drift, more days leave the earlier ones as they were."""
     clock = Clock.of(spec, settings)
     series, forecasts = dict[str, Array](), {}
-    for keys, (name, site) in zip(spec.sites, _site_settings(spec, settings).items(), strict=True):
+    for keys, (name, site) in zip(spec.sites, site_settings(spec, settings).items(), strict=True):
         energy = _site_energy(clock, name, site.climate)
         made = {
             "price": energy.price,
@@ -303,7 +303,7 @@ def generate_calls(spec: Spec, settings: Generator) -> Calls:
     spells, first_s, parts = -(-settings.days // _SPELL_DAYS), spec.start_s(settings.start), []
     days = spells * _SPELL_DAYS
     clock = Clock.of(spec, settings.model_copy(update={"days": days + 1}))
-    for position, (name, site) in enumerate(_site_settings(spec, settings).items()):
+    for position, (name, site) in enumerate(site_settings(spec, settings).items()):
         if not site.call_hours:
             continue
         hourly = _site_energy(clock, name, site.climate).net_load.reshape(24 * (days + 1), -1).mean(axis=1)
@@ -332,7 +332,7 @@ def extras_of(name: str, site: GeneratedSite) -> list[str]:
     ]
 
 
-def _site_settings(spec: Spec, settings: Generator | None) -> dict[str, GeneratedSite]:
+def site_settings(spec: Spec, settings: Generator | None) -> dict[str, GeneratedSite]:
     """Each site's climate and plant. One that `settings` leaves out takes the next climate in turn."""
     given, climates = settings.sites if settings else {}, get_args(Climate)
     return {
@@ -423,7 +423,7 @@ def _settings(scenario: Scenario, origins: dict[str, int], days: int) -> Generat
         rates = getattr(traces, kind)[past].mean(axis=(0, 2)) * per_hour * growth
         return {work.name: float(rate) for work, rate in zip(getattr(spec, kind), rates, strict=True)}
 
-    plants = [site.model_dump() for site in _site_settings(spec, spec.generator).values()]
+    plants = [site.model_dump() for site in site_settings(spec, spec.generator).values()]
     inherited: dict[str, Any] = {"name": "weather-and-demand", "start": scenario.date_of(0)}
     if spec.generator:
         inherited |= spec.generator.model_dump(include={"seed", "daily_swing", "jobs"})

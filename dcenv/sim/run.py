@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from dcenv.model.bill import open_end_prices
+from dcenv.model.bill import missing_kwh, open_end_prices
 from dcenv.model.carrying import projected
 from dcenv.model.contract import Briefing, History, Outcome, Plan, SlotBriefing, SlotDecision
 from dcenv.model.fleet import Fleet
@@ -182,9 +182,7 @@ def charged_for_the_end(outcome: Outcome, run: History) -> Outcome:
     fleet, end, parts = run.fleet, outcome.end, outcome.breakdown
     assert end and parts
     gpu_hour_price, kwh_price = open_end_prices(fleet, run)
-    short_kwh = np.where(
-        np.isclose(end.stored_kwh, fleet.start_kwh), 0, fleet.start_kwh - end.stored_kwh
-    ).clip(0)
+    short_kwh = missing_kwh(fleet.start_kwh, end.stored_kwh)
     charges = np.append(kwh_price * short_kwh, gpu_hour_price @ end.waiting_gpu_hours())
     more = dict.fromkeys(("penalty", "total_cost"), charges.sum()) | {
         "battery_shortfall_kwh": short_kwh.sum()

@@ -8,6 +8,7 @@ import cases
 import gymnasium
 import numpy as np
 import pytest
+from episodes import episode
 from gymnasium.utils.env_checker import check_env, data_equivalence
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -25,14 +26,6 @@ def restless(env, gain=1.0):
     size = len(env.unwrapped.observation_names), len(env.unwrapped.action_names)
     weights = np.random.default_rng(0).normal(size=size) * gain / size[0] ** 0.5
     return lambda observation: observation @ weights
-
-
-def episode(env, agent, **options):
-    observations, rewards, infos, ends = [env.reset(seed=0, options=options)[0]], [], [], [False]
-    while not any(ends):
-        observation, reward, *ends, info = env.step(agent(observations[-1]))
-        observations.append(observation), rewards.append(reward), infos.append(info)
-    return np.array(observations), np.array(rewards), infos, ends
 
 
 def idle(env):

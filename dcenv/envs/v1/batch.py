@@ -21,7 +21,7 @@ from dcenv.envs.v1.outlook import DayView, Outlook, commitment_features
 from dcenv.envs.v1.rewards import AMOUNTS, TOTALLED, shown
 from dcenv.envs.v1.rules import Rules, rules_for
 from dcenv.model.arrays import Array
-from dcenv.model.bill import open_end_prices
+from dcenv.model.bill import missing_kwh, open_end_prices
 from dcenv.model.errors import InputError
 from dcenv.model.metrics import BILL, day_metrics
 from dcenv.model.state import FleetState
@@ -460,9 +460,7 @@ class BatchV1:
         for place, index in enumerate(np.flatnonzero(last).tolist() if self.source.has_jobs else ()):
             waiting[place] += self.held.of(index).waiting_gpu_hours(len(fleet.classes))
         start_kwh = np.array([pool.fleet.start_kwh for pool in pools])[now["scenario"]]
-        short_kwh = np.where(np.isclose(end["stored_kwh"], start_kwh), 0, start_kwh - end["stored_kwh"]).clip(
-            0
-        )
+        short_kwh = missing_kwh(start_kwh, end["stored_kwh"])
         charges = (np.hstack([waiting, short_kwh]) * prices).sum(axis=1)
         amounts[last, _AT.penalty] += charges
         metrics["penalty"][last] += charges
