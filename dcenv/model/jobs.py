@@ -120,6 +120,12 @@ class Jobs:
             done_s=np.where(done, jobs.run_s, time_s - jobs.submit_s),
         ).as_seen()
 
+    def under_way(self, time_s: float) -> "Jobs":
+        """Those that would be running at a time if each had started at once. They have no site yet."""
+        jobs = self.between(-np.inf, time_s)
+        jobs = jobs[jobs.submit_s + jobs.run_s > time_s]
+        return replace(jobs, time_s=time_s, done_s=time_s - jobs.submit_s)
+
     def spread(self, classes: int, first_s: float, slot_s: float, slots: int) -> Array:
         """GPU-hours by class and slot, had each job started as it was submitted.
 

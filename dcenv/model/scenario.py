@@ -123,8 +123,28 @@ class Scenario:
         whole = np.array([work.jobs is not None for work in spec.training], bool)[:, None]
         return np.where(whole & ~np.isnan(training), spread, training)
 
+    def jobs_at_start(self, index: int) -> Jobs | None:
+        """Those that a run finds on its first day: none, unless the scenario has a `warm_start`.
+
+        The oldest first, each runs at the site with the most room. One that fits nowhere has been waiting.
+        """
+        if self.jobs is None:
+            return None
+        first_s = self.spec.start_s(self.date_of(index))
+        if not self.spec.warm_start:
+            return Jobs.none(first_s)
+        table, free = self.jobs.under_way(first_s).table(), self.fleet.training_gpus.astype(float)
+        for job in table:
+            room = np.where(self.fleet.class_allowed[:, job["work"]], free, 0)
+            if room[site := room.argmax()] >= job["gpus"]:
+                job["status"], job["site"], job["start_s"] = Jobs.RUNNING, site, job["submit_s"]
+                free[site] -= job["gpus"]
+            else:
+                job["done_s"] = 0
+        return Jobs.of(table, first_s)
+
     def as_fluid(self, first: int | None = None) -> "Scenario":
-        """The same work as a fluid, with an open end. From the day at `first`, earlier jobs are left out.
+        """The same work as a fluid, with an open end, and without the jobs that a run from `first` lacks.
 
         A class may wait for the allowance of the job to which its mean GPU-hour belongs.
         """
@@ -138,7 +158,7 @@ class Scenario:
             work["max_delay_slots"] = min(slots, limits.DELAY_DAYS * self.spec.slots)
             for name in ("jobs", "max_slowdown", "restart_minutes", "move_minutes", "restart_price"):
                 del work[name]
-        if first is not None:
+        if first is not None and not self.spec.warm_start:
             since = jobs.between(self.spec.start_s(self.date_of(first)), np.inf)
             training[first:] = self._spread(since, np.arange(first, len(training)))
         spec = Spec.model_validate(fields | {"open_end": True})

@@ -115,7 +115,7 @@ LATER_KEYS = {
     *("carry_over", "lead_hours", "modelled", "demand_charge", "water_price", "wear_price", "transfer_price"),
     *("rtt_s", "start_price", "cooling", "realtime_spread", "grid_limit_kw", "currency"),
     *("open_end", "jobs", "max_slowdown", "restart_minutes", "move_minutes", "restart_price", "power_curve"),
-    *("idle_gpu_kw", "firm_kw", "call_hours", "notice_minutes"),
+    *("idle_gpu_kw", "firm_kw", "call_hours", "notice_minutes", "warm_start"),
 }
 """Keys that came after the first release. A scenario's digest leaves them out where they are not used."""
 USED_AT_ZERO = {"restart_minutes", "move_minutes", "firm_kw"}
@@ -319,6 +319,7 @@ class Spec(_Keys):
     )
     carry_over: StrictBool = key("Join the days: batteries, work, queues and instances pass midnight.", False)
     open_end: StrictBool = key("A joined run's last day is like any other. Whole jobs imply it.", False)
+    warm_start: StrictBool = key("A run starts with the whole jobs that earlier days left running.", False)
     lead_hours: LeadHours = key("A day is planned this long before it starts; 168 at most.", 0.0)
     currency: Currency = key("That of the prices, such as `USD`. An import warns of another.", "")
     carbon_price: NonNegative = key("Per kg, in the currency of the prices.", 0.0)

@@ -16,6 +16,7 @@ from dcenv.model.carrying import projected
 from dcenv.model.contract import Briefing, History, Outcome, Plan, SlotBriefing, SlotDecision
 from dcenv.model.fleet import Fleet
 from dcenv.model.hard_limits import check_plan
+from dcenv.model.jobs import Jobs
 from dcenv.model.options import Options
 from dcenv.model.scenario import Scenario
 from dcenv.model.state import FleetState
@@ -39,8 +40,11 @@ class RunState:
     """Days that a policy may not learn from yet, as it plans its next before they end."""
 
     @classmethod
-    def first(cls, fleet: Fleet, day: date, last_day: date | None) -> "RunState":
-        return cls.at(fleet, FleetState.first(fleet, day, last_day)) if fleet.spec.carry_over else cls()
+    def first(cls, fleet: Fleet, day: date, last_day: date | None, jobs: Jobs | None = None) -> "RunState":
+        if not fleet.spec.carry_over:
+            return cls()
+        start = FleetState.first(fleet, day, last_day)
+        return cls.at(fleet, start if jobs is None else replace(start, jobs=jobs))
 
     @classmethod
     def at(cls, fleet: Fleet, start: FleetState) -> "RunState":
@@ -103,7 +107,9 @@ class Run:
     def of(cls, scenario: Scenario, options: Options, first: int, last: int | None, **how: Any) -> "Run":
         """One that has yet to begin. Without a `last` day, it has no end."""
         last_day = None if last is None else scenario.date_of(last)
-        state = RunState.first(scenario.fleet, scenario.date_of(first), last_day)
+        state = RunState.first(
+            scenario.fleet, scenario.date_of(first), last_day, scenario.jobs_at_start(first)
+        )
         return cls(
             scenario, options, first, state, days=None if last is None else range(first, last + 1), **how
         )

@@ -103,6 +103,15 @@ def test_an_agent_gets_in_compare_what_it_gets_in_its_episode(name, lead_hours):
 
 @pytest.mark.slow
 @both
+def test_an_episode_has_a_warm_start_as_compare_does(name):
+    cold = mixed()
+    warm = replace(cold, spec=cold.spec.model_copy(update={"warm_start": True}))
+    assert len(warm.jobs_at_start(4)) > 0
+    assert_as_in_compare(name, warm)
+
+
+@pytest.mark.slow
+@both
 @pytest.mark.filterwarnings("error")
 @settings(max_examples=8)
 @given(

@@ -211,3 +211,37 @@ def test_a_yardstick_runs_the_same_work_as_a_fluid():
     results = dcenv.compare(pausing((3, 8, 50), (40, 8, 4), (43, 8, 1)), [Quota(), Yardstick()], test_days=3)
     assert results.days.groupby("policy")["done_gpu_hours"].sum().tolist() == approx([40, 40])
     assert results.jobs["policy"].nunique() == 1
+
+
+class Open(Policy):
+    def plan(self, briefing):
+        plan = Plan.empty(briefing.fleet)
+        plan.gpus[:], plan.grid_kw[:] = 16, 16
+        return plan
+
+
+@pytest.mark.parametrize(("warm_start", "hours"), [(False, [4, 0, 0]), (True, [196, 192, 40])])
+def test_a_warm_start_has_the_earlier_jobs_for_the_oracle_too(warm_start, hours):
+    made = pausing((1, 4, 2), (3, 8, 74), (40, 4, 1), warm_start=warm_start)
+    days = dcenv.compare(made, [Open(), "oracle"], test_days=3).days.set_index("policy")
+    assert days.loc["Open", "done_gpu_hours"].tolist() == approx(hours)
+    assert days.loc["oracle", "gpu_hours"].tolist() == approx(hours)
+
+
+def test_a_warm_start_fills_the_emptiest_site_and_leaves_waiting_what_does_not_fit():
+    sites = [site("a", training_gpus=16), site("b", training_gpus=12)]
+    jobs = job_log((1, 8, 50), (2, 8, 50), (3, 10, 50), (4, 6, 50), (5, 1, 1), (30, 1, 1))
+    made = scenario(sites, [job_class()], days=4, carry_over=True, jobs=jobs, warm_start=True)
+    found = made.jobs_at_start(1)
+    assert found.site.tolist() == [0, 1, -1, 0]
+    assert (found.done_s / 3600).tolist() == [23, 22, 0, 20]
+
+
+def test_a_warm_start_hides_its_run_times_and_goes_through_a_state_file(tmp_path):
+    made = pausing((3, 8, 74), (4, 16, 30), warm_start=True)
+    Spy.shown.clear()
+    dcenv.compare(made, Spy(), test_days=3)
+    first = next(one for one in Spy.shown if isinstance(one, dcenv.Briefing))
+    assert first.jobs.gpus.tolist() == [8, 16] and np.isnan(first.jobs.run_s).all()
+    state = dcenv.plan(made, Open(), day="2024-01-02", out=tmp_path)["energy"].attrs["state"]
+    dcenv.plan(made, Open(), day="2024-01-03", state=state)

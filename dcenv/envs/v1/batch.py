@@ -97,6 +97,11 @@ class _DayCacheV1(DayCache):
             self.jobs[day * len(pool.shocks) + shock] = jobs_of_the_day(pool.fleet, shocked.day, None).table()
         return shocked.conditions, shocked.training[:, pool.fleet.past :], shocked.inference, *outlook
 
+    def jobs_at_start(self, day: int) -> Array:
+        jobs = self._pool.scenario.jobs_at_start(day)
+        assert jobs is not None
+        return jobs.table()
+
     def end_prices(self, days: range) -> Array:
         """For a run with an open end: a waiting GPU-hour's by class, and then a missing kWh's by site."""
         if days not in self._end_prices:
@@ -380,7 +385,8 @@ class BatchV1:
         for index in np.flatnonzero(which).tolist() if self.source.has_jobs else ():
             scenario, first, shock, day, *_ = self.progress[index].item()
             cache, row = self.caches[scenario], (first + day) * self.episodes.shocks + shock
-            jobs = np.concatenate([self.held.unfinished(index), cache.jobs[row]]) if day else cache.jobs[row]
+            earlier = self.held.unfinished(index) if day else cache.jobs_at_start(first)
+            jobs = np.concatenate([earlier, cache.jobs[row]])
             self._hold(index, jobs, cache.tables.conditions["start_s"][row, 0, 0])
 
     def __setstate__(self, state: dict[str, Any]) -> None:

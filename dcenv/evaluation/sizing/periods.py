@@ -154,11 +154,9 @@ def under_way(scenario: Scenario, index: int, before: RunState | None = None) ->
     fleet, day = scenario.fleet, scenario.date_of(index)
     if not fleet.spec.carry_over:
         return RunState()
-    start, now_s = FleetState.first(fleet, day, None), fleet.start_s(day)
+    start = FleetState.first(fleet, day, None)
     if left := before and before.start():
         start = replace(start, stored_kwh=left.stored_kwh, planned_kwh=left.planned_kwh)
     if scenario.jobs is not None:
-        jobs = scenario.jobs.between(-np.inf, now_s)
-        jobs = jobs[jobs.submit_s + jobs.run_s > now_s]
-        start = replace(start, jobs=replace(jobs, time_s=now_s, done_s=now_s - jobs.submit_s))
+        start = replace(start, jobs=scenario.jobs.under_way(fleet.start_s(day)))
     return RunState.at(fleet, start)
