@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from price_rule import PriceRule
 
 import dcenv
 from policies.autoscale import Autoscale
@@ -64,13 +63,13 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=1)
     given = vars(parser.parse_args())
 
-    result = dcenv.benchmark([SafeAutoscale(), PriceRule()], **given)
+    result = dcenv.benchmark([SafeAutoscale()], **given)
     rows = result.summary.set_index(["policy", "scenario"])
     shown = ["regret", "violation_training", "violation_inference", "service_verdict", "target"]
-    print(rows.loc[["autoscale", "SafeAutoscale", "PriceRule"], shown].round(3).to_string(), end="\n\n")
+    print(rows.loc[["autoscale", "SafeAutoscale", "rule"], shown].round(3).to_string(), end="\n\n")
     print(result.ranking.round(3).to_string(index=False), end="\n\n")
     cost = rows["total_cost"]
-    for baseline in ("autoscale", "SafeAutoscale", "PriceRule"):
+    for baseline in ("autoscale", "SafeAutoscale", "rule"):
         print(f"mpc's mean saving against {baseline}: {(1 - cost['mpc'] / cost[baseline]).mean():.1%}")
 
     with tempfile.TemporaryDirectory() as scratch:

@@ -1,4 +1,4 @@
-"""A rule with no solver that looks at prices. It also runs as --policy examples/price_rule.py:PriceRule."""
+"""`rule`: what an engineer would write without a solver."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ _USUAL_DAYS = 14
 _PARTS = 12  # into which a load is cut, each to go where it is then cheapest
 
 
-class PriceRule(dcenv.IntradayPolicy):
+class Rule(dcenv.IntradayPolicy):
     """Sends load to spare renewables and then to the cheapest grid, and holds training for cheaper hours.
 
     Each series is expected to follow its usual day, from where it stood in the last slot. Inference gets the
