@@ -212,6 +212,7 @@ def describe_run(
             "synthetic": shown.synthetic,
             "partly_synthetic": list(shown.partly_synthetic),
             "modelled": list(scenario.modelled),
+            "resampled": list(shown.spec.resampled),
             "carry_over": scenario.spec.carry_over,
             "lead_hours": scenario.spec.lead_hours,
             "open_end": first.scenario.spec.ends_open,

@@ -66,7 +66,7 @@ def whole_jobs(job: ImportJob) -> Jobs:
 
 
 def gpu_hours(job: ImportJob) -> pd.DataFrame:
-    for option in ("limit_column", "limit_unit"):
+    for option in ("limit_column", "limit_unit", "shortest_minutes", "longest_hours"):
         if getattr(job.options, option):
             raise InputError(f"{flag(option)} applies only with --whole. Leave it out.")
     log = _read(job)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from dcenv.importing import entsoe, gpu_jobs, requests, time_series
+from dcenv.importing import entsoe, gpu_jobs, requests, resampling, time_series
 from dcenv.importing.calls import import_calls
 from dcenv.importing.job import ImportJob
 from dcenv.importing.options import ImportOptions, ServingOptions
@@ -38,7 +38,7 @@ class Importer(NamedTuple):
 
 
 _TIMES = "time_column time_unit start"
-_LOG = f"{_TIMES} partial_slots"
+_LOG = f"{_TIMES} partial_slots {resampling.OPTIONS}"
 _REQUESTS = Importer(
     requests.request_rates,
     "inference",
@@ -57,11 +57,13 @@ IMPORTERS = {
         gpu_jobs.gpu_hours,
         "training",
         f"{_LOG} duration_column duration_unit start_column end_column gpus_column class_column map spread "
-        "whole limit_column limit_unit",
+        "whole limit_column limit_unit shortest_minutes longest_hours keep",
         True,
     ),
     "csv": Importer(
-        time_series.any_table, " ".join(KINDS), f"column unit time_marks skipped_hour year {_TIMES}"
+        time_series.any_table,
+        " ".join(KINDS),
+        f"column unit time_marks skipped_hour year {_TIMES} {resampling.OPTIONS}",
     ),
 }
 BENCHMARK = "serving-benchmark"
@@ -135,6 +137,7 @@ def _check_request(name: str, job: ImportJob) -> None:
     if not kind.is_log and job.catalog.resolve(job.target) is None:
         raise job.unknown(job.target)
     _check_options(name, kind.options, job)
+    resampling.check_resampling(job)
 
 
 def _check_options(name: str, taken: str, job: ImportJob, refused: Sequence[str] = ()) -> None:
@@ -155,6 +158,7 @@ def _store(job: ImportJob, spec_path: Path, path: Path, new: pd.DataFrame) -> No
     spec = extended(spec_path, spec_text) if job.new_keys else job.spec
     if job.lengths:
         spec = extended(spec_path, spec_text := with_tokens(spec_text, job.lengths))
+    spec_text = resampling.called_resampled(job, spec_text, list(new.columns))
     before = _signature(path)
     merged = _merged(job, _existing(job, path, spec), new)
     # The spec is replaced first, as traces of services that it lacks could not be loaded.
@@ -167,7 +171,7 @@ def _store(job: ImportJob, spec_path: Path, path: Path, new: pd.DataFrame) -> No
             )
         if before:
             shutil.copymode(path, scratch)
-        if job.new_keys or job.lengths:
+        if job.new_keys or job.lengths or job.options.resample:
             replacements.enter_context(replacing(spec_path)).write_text(spec_text, "utf-8")
     for name, values in new.items():
         first, last = (stamp(job.grid.start_of(slot)) for slot in values.dropna().index[[0, -1]])
@@ -253,6 +257,9 @@ def _finished(job: ImportJob, rates: pd.DataFrame) -> pd.DataFrame:
             "The series would lie outside the years 1900 to 2199. Check --shift-days and --start."
         )
     filled = _filled(rates, options.fill)
+    if options.resample:
+        _note_gaps(job, rates if options.fill else rates[:0])
+        rates = filled = resampling.resampled_series(job, filled)
     wanted = grid.between(rates.index, options.first_day, options.last_day)
     values = _scaled(job, _trimmed(job, _without_negatives(job, filled[wanted])))
     if not wanted.all():

@@ -30,12 +30,26 @@ def _cuts(value: Any) -> Any:
     return cuts
 
 
+def _stretch(value: Any) -> Any:
+    try:
+        first, last = (
+            date.fromisoformat(str(day).strip())
+            for day in (value.split("/") if isinstance(value, str) else value)
+        )
+    except (TypeError, ValueError):
+        raise ValueError("it must be a first and a last day, such as 2023-01-02/2023-04-30") from None
+    if (days := (last - first).days + 1) <= 0 or days % 7:
+        raise ValueError(f"it must be whole weeks, with its last day, and it is {days} days")
+    return first, last
+
+
 Positive = Annotated[float, Field(gt=0)]
 Whole = Annotated[int, Field(gt=0, le=2**32)]
 Kw = Annotated[float, Field(le=MAGNITUDE)]
 Cuts = Annotated[tuple[float, float], BeforeValidator(_cuts)]
 Pairs = Annotated[dict[str, str], BeforeValidator(_pairs)]
 Factors = Annotated[dict[str, Annotated[float, Field(ge=0)]], BeforeValidator(_pairs)]
+Stretch = Annotated[tuple[date, date], BeforeValidator(_stretch)]
 TimeUnit = Literal["ms", "s", "min", "h", "d"]
 
 
@@ -91,8 +105,20 @@ class _Logs(BaseModel):
     whole: bool = key("Write the class's file of whole jobs, instead of a series.", False)
     limit_column: str | None = key("With --whole, the column of the time that a job asked for.", None)
     limit_unit: TimeUnit | None = key("By default, that of the duration, or minutes in Slurm's logs.", None)
+    shortest_minutes: Positive | None = key("With --whole, leave out jobs that ran for less.", None)
+    longest_hours: Positive | None = key("With --whole, cut longer jobs to this.", None)
     class_column: str | None = key("The column of its training class.", None)
     map: Pairs = key("LABEL=CLASS: count such jobs as that class, or as none with LABEL=. Repeatable.", {})
+
+
+class _Resampling(BaseModel):
+    resample: Stretch | None = key("FIRST/LAST: draw these weeks from --first-day to --last-day.", None)
+    resample_test: Stretch | None = key("FIRST/LAST: other weeks of the log, for the test days.", None)
+    test_from: date | None = key("The first test day.", None)
+    draws: Annotated[int, Field(gt=0, le=1000)] = key("How many independent draws to add up. Else 1.", 1)
+    keep: Annotated[float, Field(gt=0, le=1)] = key("The share of whole jobs that a draw keeps. Else 1.", 1.0)
+    match_level: bool = key("Give the test days the mean work of the others.", False)
+    seed: Annotated[int, Field(ge=0)] = key("Of the draws. Else 0.", 0)
 
 
 class _Calls(BaseModel):
@@ -122,12 +148,15 @@ GROUPS: dict[str, type[BaseModel]] = {
     "Carbon and generation": _Generation,
     "Weather": _Weather,
     "Logs of requests and jobs": _Logs,
+    "Resampling": _Resampling,
     "Calls": _Calls,
     "Serving benchmarks": ServingOptions,
 }
 
 
-class ImportOptions(ServingOptions, _Calls, _Logs, _Weather, _Generation, _Columns, _EveryKind, TracesFormat):
+class ImportOptions(
+    ServingOptions, _Calls, _Resampling, _Logs, _Weather, _Generation, _Columns, _EveryKind, TracesFormat
+):
     @classmethod
     def parse(cls, given: dict[str, Any]) -> "ImportOptions":
         try:

@@ -12,6 +12,7 @@ import tomlkit
 
 from dcenv.importing.gpu_jobs import whole_jobs
 from dcenv.importing.job import ImportJob
+from dcenv.importing.resampling import called_resampled, resampled_jobs
 from dcenv.importing.spec_edits import entry, set_key, write_with_spec
 from dcenv.model import limits
 from dcenv.model.errors import InputError
@@ -31,10 +32,11 @@ def import_whole(job: ImportJob, spec_path: Path) -> pd.DataFrame:
     """Returns the series that follow from the jobs, by slot."""
     for option in sorted({"fill", "partial_slots"} & job.options.model_dump(exclude_defaults=True).keys()):
         raise InputError(f"{flag(option)} does not apply with --whole. Leave it out.")
-    jobs = _chosen(job, whole_jobs(job))
+    jobs = _within_lengths(job, whole_jobs(job))
+    jobs = _chosen(job, resampled_jobs(job, jobs) if job.options.resample else jobs)
     classes = np.unique(jobs.work).tolist()
     series = _series(job, jobs, classes)
-    text = _spec_text(job, spec_path, classes)
+    text = called_resampled(job, _spec_text(job, spec_path, classes), list(series.columns))
     spec, writers = read_spec(spec_path, tomllib.loads(text)), {}
     for position in classes:
         path = check_rewritable(spec_path.parent / str(spec.training[position].jobs), "Importing", "jobs")
@@ -56,6 +58,27 @@ def import_whole(job: ImportJob, spec_path: Path) -> pd.DataFrame:
         _advise(job, spec, own)
     write_with_spec(spec_path, text, dict(writers), job.files)
     return series
+
+
+def _within_lengths(job: ImportJob, jobs: Jobs) -> Jobs:
+    options, work = job.options, jobs.gpus @ jobs.run_s or 1
+    if options.shortest_minutes:
+        if (short := jobs.run_s < 60 * options.shortest_minutes).all():
+            raise InputError(f"{job.files[0]} has no job as long as --shortest-minutes. Lower it.")
+        job.note(
+            f"Dropped {counted(int(short.sum()), 'job')} of under {options.shortest_minutes:g} minutes: "
+            f"{short.mean():.0%} of the log's jobs, and {jobs.gpus @ (jobs.run_s * short) / work:.1%} of its "
+            "GPU-hours."
+        )
+        jobs = jobs[~short]
+    if options.longest_hours:
+        run_s = jobs.run_s.clip(max=3600 * options.longest_hours)
+        job.note(
+            f"Cut {counted(int((run_s < jobs.run_s).sum()), 'job')} to {options.longest_hours:g} hours, "
+            f"which takes away {jobs.gpus @ (jobs.run_s - run_s) / work:.1%} of the log's GPU-hours."
+        )
+        jobs = replace(jobs, run_s=run_s)
+    return jobs
 
 
 def _chosen(job: ImportJob, jobs: Jobs) -> Jobs:

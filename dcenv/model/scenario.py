@@ -58,9 +58,10 @@ class Scenario:
 
     @property
     def title(self) -> str:
-        """The name as outputs show it, which says if the data is synthetic."""
+        """The name as outputs show it, which says if the data is synthetic or resampled."""
         partly = "partly " if self.partly_synthetic else ""
-        return f"{self.name} ({partly}synthetic)" if self.synthetic else self.name
+        marks = [f"{partly}synthetic"] * self.synthetic + ["resampled"] * bool(self.spec.resampled)
+        return f"{self.name} ({', '.join(marks)})" if marks else self.name
 
     @property
     def modelled(self) -> tuple[str, ...]:

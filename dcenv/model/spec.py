@@ -111,6 +111,7 @@ GeneratedKind = Literal[
 
 
 LATER_KEYS = {
+    "resampled",
     *("profile", "tokens", "capacity_model"),
     *("carry_over", "lead_hours", "modelled", "demand_charge", "water_price", "wear_price", "transfer_price"),
     *("rtt_s", "start_price", "cooling", "realtime_spread", "grid_limit_kw", "currency"),
@@ -329,6 +330,7 @@ class Spec(_Keys):
     inference: tuple[InferenceService, ...] = key("Inference services.", (), max_length=limits.SERVICES)
     settlement: Settlement = Settlement()
     modelled: tuple[ModelledSeries, ...] = ()
+    resampled: tuple[str, ...] = key("Series that were drawn from a log's weeks. Outputs say so.", ())
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:

@@ -76,7 +76,10 @@ def _terms(study: Study) -> dict[str, str]:
 
 
 def with_origin(opening: Answer, run: dict[str, Any]) -> Answer:
-    """The answer, with a sentence on any data that was generated or modelled."""
+    """The answer, with a sentence on any data that was generated, resampled or modelled."""
+    if resampled := run["scenario"].get("resampled"):
+        sentence = f"Resampled from the weeks of a shorter log: {listing(resampled)}."
+        opening = replace(opening, details=[*opening.details, sentence])
     if modelled := run["scenario"].get("modelled"):
         opening = replace(
             opening, details=[*opening.details, f"Modelled, not measured: {listing(modelled)}."]

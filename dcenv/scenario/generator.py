@@ -397,7 +397,7 @@ def scaled(scenario: Scenario, sites: int, days: int) -> Scenario:
             work[key] = {name: value for name, value in given.items() if value}
     settings = _settings(scenario, origins, days)
     changes: dict[str, Any] = {"name": f"{spec.name}-{sites}-sites", "generator": settings}
-    changes |= dict.fromkeys(["traces", "first_day", "last_day"]) | {"modelled": ()}
+    changes |= dict.fromkeys(["traces", "first_day", "last_day"]) | {"modelled": (), "resampled": ()}
     larger = Spec.model_validate(fields | changes)
     calls = scenario.calls
     if calls is not None and any(site.call_hours for site in settings.sites.values()):
