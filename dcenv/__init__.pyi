@@ -23,6 +23,7 @@ from .evaluation.registry import list_policies as list_policies
 from .evaluation.registry import list_scenarios as list_scenarios
 from .evaluation.registry import make_policy as make_policy
 from .importing.fetching import fetch as fetch
+from .importing.regions.atlas import list_regions as list_regions
 from .importing.serving.fitting import ServingFit as ServingFit
 from .importing.serving.fitting import fit_serving as fit_serving
 from .model.arrays import Array as Array

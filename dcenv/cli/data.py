@@ -30,18 +30,25 @@ def import_series(
         str,
         typer.Argument(
             help="entsoe-prices, entsoe-generation, electricity-maps, renewables-ninja, open-meteo, "
-            "azure-llm, llm-requests, gpu-jobs, serving-benchmark, calls or csv."
+            "azure-llm, llm-requests, gpu-jobs, serving-benchmark, calls, region or csv."
         ),
     ],
-    files: Annotated[list[Path], typer.Argument(help="CSV, xlsx, Parquet or JSON files, packed or not.")],
+    files: Annotated[
+        list[Path],
+        typer.Argument(help="CSV, xlsx, Parquet or JSON files, packed or not. Or a region's zone."),
+    ],
     into: Annotated[str, typer.Option(metavar="SCENARIO", help="The scenario's TOML file or folder.")],
     series: Annotated[
         str | None, typer.Option("--as", metavar="SERIES", help="Such as price:berlin.")
     ] = None,
+    folder: Annotated[Path | None, typer.Option("--from", help="Take a region's files from here.")] = None,
+    base_url: Annotated[str | None, typer.Option(help="Download them from this mirror.")] = None,
+    cache: Annotated[Path | None, typer.Option(help="Keep downloads here, not in your cache folder.")] = None,
     **options: Any,
 ) -> None:
     """Convert downloaded files, and merge them into a scenario's traces, jobs or calls."""
     given = {name: value for name, value in options.items() if value is not None}
+    given |= {"folder": folder, "base_url": base_url, "cache": cache}
     typer.echo("\n".join(dcenv.import_series(kind, files, into, series, **given).attrs["notes"]))
 
 
@@ -62,7 +69,9 @@ def fetch(
 
     base_url = (base_url or BASE_URL).rstrip("/")
     if only_list:
-        for file in read_recipe(name).files.values():
+        recipe = read_recipe(name)
+        files: list[Any] = [*recipe.files.values(), *recipe.region_files()]
+        for file in files:
             typer.echo(f"{file.sha256 or 'checked by its content':64}  {base_url}/{file.path}")
         return
     measured = dcenv.fetch(name, out, folder=folder, base_url=base_url, cache=cache)
@@ -94,6 +103,7 @@ def check(
 
 
 def list_everything() -> None:
-    """List the built-in scenarios and the installed policies."""
+    """List the built-in scenarios, the installed policies, and the regions that can be imported."""
     print_table("Scenarios (synthetic)", dcenv.list_scenarios())
     print_table("Policies", dcenv.list_policies())
+    print_table("Regions (measured)", dcenv.list_regions())

@@ -9,8 +9,9 @@ import hashlib
 import logging
 import tempfile
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import date
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any, Literal, Self
 
@@ -20,8 +21,10 @@ import pooch
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from dcenv.importing import three_regions
-from dcenv.importing.merging import CALLS, import_series
+from dcenv.importing.merging import CALLS, REGION, import_series
 from dcenv.importing.options import ImportOptions
+from dcenv.importing.regions.atlas import RegionFile
+from dcenv.importing.regions.filling import RegionImport, import_region
 from dcenv.model.errors import InputError, suggest
 from dcenv.scenario.spec_file import SPEC_NAME, read_fields, read_spec, recipe_files
 from dcenv.tables import read_table, read_text
@@ -87,19 +90,24 @@ class RecipeImport(BaseModel):
     model_config = ConfigDict(extra="allow")
 
     kind: str
-    file: str
+    file: str = ""
+    zone: str = ""
     series: str | None = Field(None, alias="as")
 
     @model_validator(mode="after")
     def _has_known_options(self) -> Self:
         ImportOptions.parse(self.model_extra or {})
-        if self.series is None and self.kind != CALLS:
+        if self.kind == REGION and (not self.zone or self.file or self.series):
+            raise ValueError('a region takes a zone, such as zone = "GB", and neither file nor as')
+        if self.kind != REGION and (self.zone or not self.file):
+            raise ValueError("it needs a file, and only a region has a zone")
+        if self.series is None and self.kind not in (CALLS, REGION):
             raise ValueError('it needs the series to fill, such as as = "price:berlin"')
         return self
 
     @property
     def label(self) -> str:
-        return self.series or self.kind
+        return self.series or self.zone or self.kind
 
 
 class Recipe(BaseModel):
@@ -107,7 +115,7 @@ class Recipe(BaseModel):
 
     format: Literal[1]
     scenario: str
-    files: dict[str, PinnedFile] = Field(min_length=1)
+    files: dict[str, PinnedFile] = {}
     imports: list[RecipeImport] = []
     first_day: date | None = None
     last_day: date | None = None
@@ -127,12 +135,18 @@ class Recipe(BaseModel):
         if self.imports and all(one.kind == CALLS for one in self.imports):
             raise ValueError("a recipe must import a series too, beside its calls")
         for one in self.imports:
-            if one.file not in self.files:
+            if one.file and one.file not in self.files:
                 raise ValueError(f"{one.label} reads {one.file!r}, which is not under [files]")
         return self
 
     def options(self, one: RecipeImport) -> dict[str, Any]:
         return {"first_day": self.first_day, "last_day": self.last_day} | (one.model_extra or {})
+
+    def region_files(self) -> list[RegionFile]:
+        """Those that its regions may read. If it names no days, that is every year."""
+        spec = partial(read_spec, Path("scenario"), tomllib.loads(self.scenario))
+        regions = [RegionImport(one.zone, spec(), self.options(one)) for one in self.imports if one.zone]
+        return list(dict.fromkeys(file for region in regions for file in region.files))
 
 
 def read_recipe(source: str | Path) -> Recipe:
@@ -253,6 +267,22 @@ BASE_URL = "https://raw.githubusercontent.com"
 _CHANGES = ("Filled", "Left a gap", "Moved", "Multiplied", "Scaled", "Replaced")
 
 
+def obtain(
+    files: Sequence[PinnedFile | RegionFile],
+    folder: str | Path | None,
+    base_url: str,
+    cache: str | Path | None,
+) -> list[Path]:
+    """Where each file lies, checked: under `folder` if it is given, and else downloaded into `cache`."""
+    pinned = [
+        file if isinstance(file, PinnedFile) else PinnedFile(path=file.path, sha256=file.sha256)
+        for file in files
+    ]
+    if folder is None:
+        return _download(pinned, base_url, Path(cache or pooch.os_cache("dcenv")).expanduser())
+    return _find(pinned, Path(folder).expanduser())
+
+
 def fetch(
     name: str | Path = "three-regions",
     out: str | Path | None = None,
@@ -270,11 +300,8 @@ def fetch(
     recipe = read_recipe(name)
     target = Path(Path(name).stem if out is None else out).expanduser()
     _refuse_taken(target, [SPEC_NAME, _TRACES_NAME])
-    pinned = list(recipe.files.values())
-    if folder is None:
-        paths = _download(pinned, base_url, Path(cache or pooch.os_cache("dcenv")).expanduser())
-    else:
-        paths = _find(pinned, Path(folder).expanduser())
+    get = partial(obtain, folder=folder, base_url=base_url, cache=cache)
+    paths = get(list(recipe.files.values()))
     try:
         with staged(target) as scratch:
             spec_path = scratch / SPEC_NAME
@@ -283,7 +310,7 @@ def fetch(
                 series = (
                     three_regions.build(paths, spec_path)
                     if recipe.step
-                    else _imported(recipe, paths, spec_path)
+                    else _imported(recipe, paths, spec_path, get)
                 )
             except InputError as error:
                 raise InputError(f"{name}: {str(error).replace(str(spec_path), 'scenario')}") from None
@@ -305,7 +332,9 @@ def _refuse_taken(folder: Path, names: Sequence[str | Path]) -> None:
         )
 
 
-def _imported(recipe: Recipe, paths: list[Path], spec_path: Path) -> pd.DataFrame:
+def _imported(
+    recipe: Recipe, paths: list[Path], spec_path: Path, get: Callable[..., list[Path]]
+) -> pd.DataFrame:
     read_spec(spec_path)
     parts, notes = [], []
     with tempfile.TemporaryDirectory() as copies:
@@ -315,7 +344,11 @@ def _imported(recipe: Recipe, paths: list[Path], spec_path: Path) -> pd.DataFram
         }
         for one in recipe.imports:
             try:
-                part = import_series(one.kind, files[one.file], spec_path, one.series, **recipe.options(one))
+                options = recipe.options(one)
+                if one.kind == REGION:
+                    part = import_region(one.zone, spec_path, options, get)
+                else:
+                    part = import_series(one.kind, files[one.file], spec_path, one.series, **options)
             except InputError as error:
                 raise InputError(f"importing {one.label}: {error}") from None
             notes += [f"{one.label}: {note}" for note in part.attrs.pop("notes") if note.startswith(_CHANGES)]

@@ -70,6 +70,8 @@ BENCHMARK = "serving-benchmark"
 """The kind that writes a config."""
 CALLS = "calls"
 """The kind that writes calls."""
+REGION = "region"
+"""The kind that fills a site from public files that it finds itself."""
 _OF_CALLS = f"site hours notice_minutes firm_kw keep_spikes column time_marks skipped_hour year {_TIMES}"
 _SPECIAL = {option for kind in IMPORTERS.values() for option in kind.options.split()} | set(_OF_CALLS.split())
 _SPECIAL |= set(ServingOptions.model_fields)
@@ -81,7 +83,8 @@ def import_series(
 ) -> pd.DataFrame:
     """`dcenv.import_series`, for the kinds that fill the traces, the jobs or the calls."""
     if kind not in (*IMPORTERS, CALLS):
-        raise InputError(f"Unknown kind of file {kind!r}. {suggest(kind, [*IMPORTERS, BENCHMARK, CALLS])}")
+        kinds = [*IMPORTERS, BENCHMARK, CALLS, REGION]
+        raise InputError(f"Unknown kind of file {kind!r}. {suggest(kind, kinds)}")
     paths, spec_path = named_once(files), editable(into)
     job = ImportJob(read_spec(spec_path), paths, series or "", ImportOptions.parse(options))
     if kind == CALLS:
@@ -90,9 +93,9 @@ def import_series(
     if job.options.whole:
         new = import_whole(job, spec_path)
     else:
-        traces_path = _traces_path(spec_path, job)
+        path = traces_path(spec_path, job)
         new = _finished(job, IMPORTERS[kind].read(job))
-        _store(job, spec_path, traces_path, new)
+        _store(job, spec_path, path, new)
     new = new.set_axis(pd.DatetimeIndex(job.grid.start_of(new.index.to_numpy()), tz="UTC", name="time"))
     new.attrs["notes"] = job.notes
     return new
@@ -120,7 +123,7 @@ def editable(scenario: str | Path) -> Path:
     return path
 
 
-def _traces_path(spec_path: Path, job: ImportJob) -> Path:
+def traces_path(spec_path: Path, job: ImportJob) -> Path:
     if job.spec.traces is None:
         raise InputError(f'{spec_path} names no traces to import into. Add traces = "traces.csv" at its top.')
     path = check_rewritable(spec_path.parent / job.spec.traces, "Importing", "traces")
@@ -160,7 +163,7 @@ def _store(job: ImportJob, spec_path: Path, path: Path, new: pd.DataFrame) -> No
         spec = extended(spec_path, spec_text := with_tokens(spec_text, job.lengths))
     spec_text = resampling.called_resampled(job, spec_text, list(new.columns))
     before = _signature(path)
-    merged = _merged(job, _existing(job, path, spec), new)
+    merged = merged_into(job, existing(job, path, spec), new)
     # The spec is replaced first, as traces of services that it lacks could not be loaded.
     with ExitStack() as replacements:
         scratch = replacements.enter_context(replacing(path))
@@ -202,7 +205,7 @@ def extended(spec_path: Path, text: str) -> Spec:
         ) from None
 
 
-def _existing(job: ImportJob, path: Path, spec: Spec) -> pd.DataFrame:
+def existing(job: ImportJob, path: Path, spec: Spec) -> pd.DataFrame:
     if not path.exists() or not path.stat().st_size:
         return pd.DataFrame(index=pd.Index([], dtype=np.int64))
     findings = Findings()
@@ -213,7 +216,7 @@ def _existing(job: ImportJob, path: Path, spec: Spec) -> pd.DataFrame:
     return pd.DataFrame(recording.series | recording.remarks, recording.slots).dropna(how="all")
 
 
-def _merged(job: ImportJob, old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
+def merged_into(job: ImportJob, old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
     slots = old.index.union(new.index)
     limits.check_extent("The traces", int(slots[-1] - slots[0]) + 1, len(old.columns.union(new.columns)))
     if len(old) and (new.index[0] > old.index[-1] + 1 or new.index[-1] < old.index[0] - 1):

@@ -122,7 +122,7 @@ class _Resampling(BaseModel):
 
 
 class _Calls(BaseModel):
-    site: str | None = key("The site that the grid calls.", None)
+    site: str | None = key("The site that the grid calls, or that is in the region.", None)
     hours: Annotated[int, Field(gt=0, le=8784)] = key("How many of each year's highest hours. Else 88.", 88)
     notice_minutes: Annotated[float, Field(ge=0, le=366 * 1440)] = key("The notice. Else 120.", 120.0)
     firm_kw: Annotated[Kw, Field(ge=0)] | None = key("Set the most that the site may draw in a call.", None)

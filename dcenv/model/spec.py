@@ -95,6 +95,7 @@ Curve = Annotated[
     tuple[tuple[Share, Share], ...], Field(max_length=limits.CURVE_POINTS), AfterValidator(_a_rising_curve)
 ]
 Climate = Literal["sunny", "cloudy", "windy"]
+Market = Literal["day-ahead", "realtime"]
 Cooling = Literal["air", "evaporative"]
 GeneratedKind = Literal[
     "price",
@@ -114,7 +115,7 @@ LATER_KEYS = {
     "resampled",
     *("profile", "tokens", "capacity_model"),
     *("carry_over", "lead_hours", "modelled", "demand_charge", "water_price", "wear_price", "transfer_price"),
-    *("rtt_s", "start_price", "cooling", "realtime_spread", "grid_limit_kw", "currency"),
+    *("rtt_s", "start_price", "market", "cooling", "realtime_spread", "grid_limit_kw", "currency"),
     *("open_end", "jobs", "max_slowdown", "restart_minutes", "move_minutes", "restart_price", "power_curve"),
     *("idle_gpu_kw", "firm_kw", "call_hours", "notice_minutes", "warm_start"),
 }
@@ -157,6 +158,7 @@ class Site(_Keys):
     carbon_price: NonNegative | None = key("Replaces the scenario's.", None)
     demand_charge: NonNegative = key("Per kW of a calendar month's highest draw. Needs `carry_over`.", 0.0)
     water_price: NonNegative = key("Per litre.", 0.0)
+    market: Market | None = key("In `realtime`, all is paid at `realtime_price`; `price` foretells it.", None)
 
 
 class TrainingClass(_Keys):
