@@ -8,35 +8,10 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 import dcenv
-from policies.autoscale import Autoscale
 from policies.scheduling.pools import Pools
-
-
-class SafeAutoscale(Autoscale):
-    """`autoscale` at the highest target that would have kept ε on the last training days."""
-
-    def fit(self, history: dcenv.History, seed: int) -> None:
-        self._rates, pools = history.inference[-90:], Pools(history.fleet)
-        self._capacity = (pools.capacity * pools.frugal).max(axis=(0, 2))
-
-    def calibrate(self, settings: dcenv.Settings) -> None:
-        targets = np.arange(95, 0, -5)[:, None] / 100
-        running, violated = 0 * targets * self._capacity, []
-        last = self._rates[0, :, 0]
-        for day in self._rates:
-            over = []
-            for rate in day.T:
-                wanted = last / targets
-                resized = np.ceil(wanted / self._capacity).clip(1) * self._capacity
-                running, last = np.where(np.abs(wanted - running) <= 0.1 * running, running, resized), rate
-                over.append(rate > running)
-            violated.append(np.any(over, axis=0))
-        kept = targets[np.mean(violated, axis=(0, 2)) <= settings.epsilon, 0]
-        self._target = float(kept.max(initial=targets.min()))
 
 
 def busy(scenario: dcenv.Scenario, test_days: int) -> dict[str, float]:
@@ -63,7 +38,8 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=1)
     given = vars(parser.parse_args())
 
-    result = dcenv.benchmark([SafeAutoscale()], **given)
+    safe = dcenv.make_policy("autoscale", tune="epsilon")
+    result = dcenv.benchmark({"SafeAutoscale": safe}, **given)
     rows = result.summary.set_index(["policy", "scenario"])
     shown = ["regret", "violation_training", "violation_inference", "service_verdict", "target"]
     print(rows.loc[["autoscale", "SafeAutoscale", "rule"], shown].round(3).to_string(), end="\n\n")

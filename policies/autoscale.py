@@ -16,16 +16,20 @@ from dcenv import (
     IntradayPolicy,
     Jobs,
     Plan,
+    Settings,
     SlotBriefing,
     SlotDecision,
+    calibration_days_needed,
 )
-from policies.checks import require
-from policies.forecasting.features import completed
+from policies.checks import require, require_choice, too_few_trials
+from policies.forecasting.features import completed, days_after_another
 from policies.scheduling.job_trials import gpus_by_pool
 from policies.scheduling.look_ahead import call_limits_kw
 from policies.scheduling.pools import Pools
+from policies.uncertainty.conformal import RECENT_DAYS, first_within
 
 _TARGETS = np.arange(20, 100, 5) / 100
+_FINE_TARGETS = np.append(np.arange(100, 30, -2), np.arange(30, 1, -1)) / 100
 _USUAL_TARGET = 0.7
 _TOLERANCE = 0.1
 """Like Kubernetes's autoscaler, it leaves a service as it is while its load is this near the target."""
@@ -40,23 +44,34 @@ class Autoscale(IntradayPolicy):
 
     target: float | None = None
     """The share of their capacity at which instances should run. None leaves it to the training days."""
+    tune: str = "cost"
+    """With `epsilon`, each day takes the highest target that would have kept ε on recent days."""
 
     def __post_init__(self) -> None:
+        require_choice(self, "tune", "cost", "epsilon")
+        self._for_epsilon = self.tune == "epsilon" and self.target is None
+        self._examples: int | None = None
         if self.target is not None:
             require(self, "target", "a number above 0, and 1 at most", lambda x: 0 < x <= 1)
         self._target = self.target or _USUAL_TARGET
         self._scaler: _Scaler | None = None
 
     def fit(self, history: History, seed: int) -> None:
-        if self.target is None and history.inference.size > len(history.fleet.services):
+        if self._for_epsilon:
+            self._examples = len(days_after_another(history)) if history.fleet.services else None
+        elif self.target is None and history.inference.size > len(history.fleet.services):
             self._target = float(min(_TARGETS, key=lambda target: _scaling_cost(history, target)))
+
+    def calibrate(self, settings: Settings) -> None:
+        if self._examples is not None and self._examples < calibration_days_needed(settings.epsilon):
+            raise too_few_trials(settings.epsilon, self._examples)
 
     def plan(self, briefing: Briefing) -> Plan:
         fleet, past, plan = briefing.fleet, completed(briefing).history, Plan.empty(briefing.fleet)
-        plan.notes["target"] = self._target
+        target = plan.notes["target"] = _safe_target(briefing) if self._for_epsilon else self._target
         if not len(past):
             return plan
-        day, scaler = -7 if len(past) >= 7 else -1, _Scaler(briefing, self._target)
+        day, scaler = -7 if len(past) >= 7 else -1, _Scaler(briefing, target)
         for slot in range(fleet.slots):
             seen = (
                 past.renewable_kw[-7:, :, slot].mean(axis=0),
@@ -72,7 +87,8 @@ class Autoscale(IntradayPolicy):
 
     def decide(self, now: SlotBriefing) -> SlotDecision:
         if now.slot == 0 or self._scaler is None:
-            self._scaler = _Scaler(now.briefing, self._target)
+            target = now.commitment.notes.get("target") if self._for_epsilon else self._target
+            self._scaler = _Scaler(now.briefing, target or _safe_target(now.briefing))
         self._scaler.look_at(now.briefing, now.stored_kwh)
         past, last = now.briefing.history, []
         for name in ("renewable_kw", "training", "inference"):
@@ -104,6 +120,41 @@ def _scaling_cost(history: History, target: float) -> float:
         excess = np.maximum(rate[1:] - instances * capacity, 0).sum() * 3600 * fleet.slot_hours
         cost += excess * fleet.settlement.excess_request
     return cost
+
+
+def _safe_target(briefing: Briefing) -> float:
+    """The highest that would have kept ε for inference. Training has the sites' GPUs at any target."""
+    past, epsilon = briefing.history, briefing.settings.epsilon
+    days = days_after_another(past)[-max(RECENT_DAYS, calibration_days_needed(epsilon)) :]
+    if not len(days) or not past.fleet.services:
+        return _USUAL_TARGET
+    return float(_FINE_TARGETS[first_within(_violation_rates(past, days), epsilon)])
+
+
+def _violation_rates(past: History, days: Array) -> Array:
+    """By target and day, the share of the services whose requests would have exceeded their instances."""
+    fleet, pools = past.fleet, Pools(past.fleet)
+    # Where days are joined, the tolerance carries the evening's instances past midnight.
+    lead = 1 + fleet.slots // 8 * fleet.spec.carry_over
+    rates = np.concatenate([past.inference[days - 1, :, -lead:], past.inference[days]], axis=2).T
+    free_gpus = np.full((len(rates) - 1, len(_FINE_TARGETS), len(days)), float(fleet.inference_gpus.sum()))
+    violated = np.zeros(free_gpus.shape[1:])
+    for service in np.argsort(rates.mean(axis=(0, 2)) * pools.frugal_gpus.max(axis=0), kind="stable"):
+        capacities = pools.capacity[:, service] * pools.frugal[:, service]
+        capacity, size = capacities.max() or 1, fleet.config_gpus[service, capacities.max(axis=0).argmax()]
+        most = (fleet.inference_gpus // size) @ capacities.any(axis=1)
+        load, instances = rates[:, service] / capacity, np.zeros(violated.shape)
+        over = np.zeros(violated.shape, bool)
+        for slot, free in enumerate(free_gpus):
+            wanted = np.maximum(load[slot] / _FINE_TARGETS[:, None], 1e-9)
+            near = np.abs(wanted - instances) <= _TOLERANCE * instances
+            instances = np.where(near, instances, np.ceil(wanted))
+            instances = np.minimum(instances, np.minimum(np.floor(free / size), most))
+            free -= instances * size
+            if slot + 1 >= lead:
+                over |= load[slot + 1] > instances * (1 + 1e-9)
+        violated += over
+    return violated / len(fleet.services)
 
 
 def _tiers(distance: Array, usable: Array) -> Iterator[Array]:

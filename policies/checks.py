@@ -41,6 +41,13 @@ def remedy(calibration_days: int) -> str:
     return f"Add earlier days to the traces or test fewer{other}."
 
 
+def too_few_trials(epsilon: float, days: int) -> SetupError:
+    return SetupError(
+        f"Too few days to tune on: ε = {epsilon} needs {calibration_days_needed(epsilon)} training days that "
+        f"follow another, and there are {days}. {remedy(days)}"
+    )
+
+
 def too_few_days(epsilon: float | None, share: float, examples: int, calibration_days: int) -> SetupError:
     """`examples` training days follow another, and `share` of them calibrate."""
     days = max(training_days_needed(epsilon, share) if epsilon else MIN_EXAMPLES + 1, examples + 2)

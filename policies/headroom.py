@@ -5,36 +5,57 @@ from typing import Any
 
 import numpy as np
 
-from dcenv import Array, Briefing, Day, Fleet, FleetState, History, Plan, Settings, simulate
-from policies.forecasting.features import Context, announced, series_of
+from dcenv import (
+    Array,
+    Briefing,
+    Day,
+    Fleet,
+    FleetState,
+    History,
+    Plan,
+    Settings,
+    calibration_days_needed,
+    planned_load_kw,
+    simulate,
+)
+from policies.checks import require_choice
+from policies.forecasting.features import Context, announced, examples, series_of
 from policies.forecasting.split import DaySplit
+from policies.scheduling import expected_draw_kw
+from policies.scheduling.look_ahead import call_limits_kw
 from policies.static import Static
+from policies.uncertainty.conformal import RECENT_DAYS, first_within
 from policies.uncertainty.sets import Box
 
 _SHARES = (0.0, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0, 1.5, 2.0, 3.0, 5.0, 8.0)
+_FINE_SHARES = np.arange(100 * _SHARES[-1] + 1) / 100
 _TRIAL_DAYS = 20
 
 
 @dataclass(kw_only=True, eq=False)
 class Headroom(Static):
-    """Plans for the forecast plus one fixed share, chosen for the lowest total cost. It shifts no load."""
+    """Plans for the forecast plus one fixed share, chosen for cost or for ε. It shifts no load."""
 
     commit: str = "expected"
     share: float | None = None
     """The headroom above the forecast of demand. None leaves it to the training days."""
+    tune: str = "cost"
+    """With `epsilon`, inference gets the least share that kept ε on recent days, and training every GPU."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        require_choice(self, "tune", "cost", "epsilon")
         if self.share is not None:
             self.require("share", "a number, 0 or more", lambda x: x >= 0)
 
     def learn_more(self, context: Context, observed: Array, split: DaySplit, seed: int) -> dict[str, Any]:
-        return {"held_out": context.dates[split.calibration].astype(np.int64)}
+        dates = context.dates.astype(np.int64)
+        return {"held_out": dates[split.calibration], "last_day": int(dates[-1])}
 
     def fit(self, history: History, seed: int) -> None:
         """Try each share on days that the forecast did not learn from, until two in a row are no better."""
         super().fit(history, seed)
-        if self.share is not None or not self.predictor:
+        if self.share is not None or not self.predictor or self.tune == "epsilon":
             return
         days = np.searchsorted(history.dates.astype(np.int64), self.learned["held_out"])
         trials = list(zip(days, self.learned["predicted"][0], strict=True))[:: -(-len(days) // _TRIAL_DAYS)]
@@ -62,7 +83,7 @@ class Headroom(Static):
 
     def calibrate(self, settings: Settings) -> None:
         if self.share is None:
-            self.calibration_days(None)
+            self.calibration_days(settings.epsilon if self.tune == "epsilon" else None)
 
     @property
     def chosen(self) -> float:
@@ -72,9 +93,81 @@ class Headroom(Static):
         return self._boxes(self.predict(briefing)[0], self.chosen)
 
     def plan(self, briefing: Briefing) -> Plan:
+        if self.tune == "epsilon":
+            return self._plan_for_epsilon(briefing)
         plan = super().plan(briefing)
         plan.notes["headroom"] = self.chosen
         return plan
+
+    def _plan_for_epsilon(self, briefing: Briefing) -> Plan:
+        fleet, expected = briefing.fleet, self.predict(briefing)[0]
+        ends = np.cumsum([len(fleet.sites), len(fleet.classes)])
+        forecast, observed = (np.split(one, ends, axis=1) for one in self._trials(briefing, expected))
+        share = self.share
+        if share is None:
+            share = _safe_share(forecast[2], observed[2], briefing.settings.epsilon)
+        high = expected * (1 + share * (np.arange(len(expected)) >= ends[1]))[:, None]
+        plan = self.plan_for(briefing, list(map(Box, expected, high, expected)), None)
+        likely = np.split(expected, ends)
+        errors = np.sqrt(np.mean((observed[1] - forecast[1]) ** 2, axis=(0, 2)))
+        ready_kw = _open_every_gpu(briefing, plan, likely[0], errors)
+        if self.commit == "expected":
+            plan.committed_kw = expected_draw_kw(briefing, plan, *likely)
+        else:
+            plan.grid_kw = ready_kw
+        plan.notes["headroom"] = share
+        return plan
+
+    def _trials(self, briefing: Briefing, expected: Array) -> tuple[Array, Array]:
+        """What was forecast and observed on the latest days that the networks did not learn from."""
+        if self.predictor is None:
+            return expected[None], expected[None]
+        most = max(RECENT_DAYS, calibration_days_needed(briefing.settings.epsilon))
+        forecast, observed = self.learned["predicted"][0], self.learned["observed"]
+        context, since = examples(briefing.history)
+        days = np.flatnonzero(context.dates.astype(np.int64) > self.learned["last_day"])[-most:]
+        if len(days):
+            forecast = np.concatenate([forecast, self.predictor.predict(context.select(days))[0]])
+            observed = np.concatenate([observed, since[days]])
+        return forecast[-most:], observed[-most:]
+
+
+def _safe_share(forecast: Array, observed: Array, epsilon: float) -> float:
+    """The least that would have kept ε. Arrays are by day, service and slot."""
+    if not observed.size:
+        return 0.0
+    needed = (observed / np.maximum(forecast, 1e-9)).max(axis=2) - 1
+    rates = (needed > _FINE_SHARES[:, None, None] + 1e-9).mean(axis=2)
+    return float(_FINE_SHARES[first_within(rates, epsilon)])
+
+
+def _open_every_gpu(briefing: Briefing, plan: Plan, renewable_kw: Array, errors: Array) -> Array:
+    """Raise the quotas to all the GPUs that have power, and return what the plan is then ready to draw.
+
+    Classes share what is spare by the size of their forecasts' `errors`.
+    """
+    fleet, facilities = briefing.fleet, briefing.facilities
+    cap = 1.0 if plan.power_cap is None else plan.power_cap
+    gpu_kw = np.maximum(cap * fleet.training_kw[:, None] - fleet.idle_gpu_kw[:, None, None], 0)
+    # A job that cannot pause would run on into a call.
+    calls_left = np.isfinite(call_limits_kw(briefing, fleet.slots))[:, None, ::-1].cumsum(axis=2)[..., ::-1]
+    rigid = fleet.whole & np.isinf(fleet.restart_s)
+    able = fleet.class_allowed[..., None] & ~(rigid[:, None] & (calls_left > 0))
+
+    def net_kw() -> Array:
+        return planned_load_kw(fleet, plan, briefing) + plan.charge_kw - plan.discharge_kw - renewable_kw
+
+    def grow(more: Array) -> None:
+        spare_kw = (facilities.grid_max_kw - net_kw()) / facilities.overhead
+        by_gpus = (fleet.training_gpus[:, None] - plan.gpus.sum(axis=1)) / more.sum(axis=1).clip(1e-12)
+        by_power = spare_kw / (more * gpu_kw).sum(axis=1).clip(1e-12)
+        plan.gpus = plan.gpus + more * np.minimum(by_gpus, by_power).clip(0, 1)[:, None]
+
+    # A quota that fell during the day would pause jobs, or be violated by those that cannot pause.
+    grow((plan.gpus.max(axis=2, keepdims=True) - plan.gpus) * able * fleet.whole[:, None])
+    parts = able * (errors[:, None] + 1e-9)
+    grow(fleet.training_gpus[:, None, None] * parts / parts.sum(axis=1, keepdims=True).clip(1e-30))
+    return net_kw().clip(0, facilities.grid_max_kw)
 
 
 def _for_single_days(history: History) -> History:

@@ -139,3 +139,13 @@ def test_mpc_keeps_its_quotas_within_the_gpus_that_are_left():
     scenario = world()
     outcome = last_day(fitted("mpc", scenario), scenario, "gpu-loss=0.5")[1]
     assert outcome.plan.gpus[:, :2, 1:].sum(axis=1).max() <= 30 + 1e-6
+
+
+def test_headroom_for_epsilon_fences_off_no_gpu_but_where_a_call_is_coming():
+    scenario = world([(0, LAST + 16, LAST + 24, 48)])
+    policy = dcenv.make_policy("headroom", tune="epsilon", steps=10)
+    policy.fit(scenario.history(range(DAYS - 3)), 0)
+    plan, outcome = last_day(policy, scenario)
+    assert plan.gpus[1].sum(axis=0) == approx(60) and plan.gpus[0, :, :4].sum(axis=0) == approx(60)
+    assert (plan.gpus[0, :, 4:].sum(axis=0) < 60).all() and outcome.metrics["calls_failed"] == 0
+    assert plan.bought_kw.sum() == approx(outcome.flows["grid_kw"].sum(), rel=0.35)

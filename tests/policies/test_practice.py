@@ -10,6 +10,7 @@ from dcenv.cli.printing import print_results
 from dcenv.report.page import render
 from policies.autoscale import Autoscale
 from policies.headroom import Headroom
+from policies.uncertainty.conformal import first_within
 
 
 def operated(scenario, **settings):
@@ -75,3 +76,73 @@ def test_the_report_and_the_terminal_give_the_baselines_settings(share, warned, 
     for text in (render(results), capsys.readouterr().out):
         assert f"a margin of {share:.0%}" in text and "a target utilization of 80%" in text
         assert ("savings against it are overstated" in text) == warned
+
+
+@pytest.mark.parametrize(("failures", "chosen"), [([5, 2, 1, 0], 2), ([9, 4, 4, 6], 1), ([1, 3, 0, 0], 0)])
+def test_the_day_to_come_counts_as_one_more_that_fails(failures, chosen):
+    """At ε = 0.1, 19 days and the next may hold two failures, so the 19 may hold one."""
+    assert first_within(np.arange(19) < np.array(failures)[:, None], 0.1) == chosen
+
+
+def with_bursts(days, bursts):
+    """400 requests a second, and in the third slot of some days more."""
+    rates = np.full((days, 1, 4), 400.0)
+    rates[list(bursts), 0, 2] = list(bursts.values())
+    site = cases.site(inference_gpus=10_000, grid_max_kw=1e6)
+    return cases.scenario([site], services=[cases.service()], days=days, inference=rates)
+
+
+@pytest.mark.parametrize(("epsilon", "target"), [(0.05, 0.25), (0.1, 0.5), (0.15, 0.8), (0.2, 1.0)])
+def test_autoscale_takes_the_highest_target_that_kept_epsilon(epsilon, target):
+    """Of 19 trial days, these ε leave 0, 1, 2 and 3 to fail."""
+    scenario = with_bursts(21, {3: 1600, 8: 800, 12: 500})
+    policy = Autoscale(tune="epsilon")
+    outcome = dcenv.compare(scenario, {"it": policy}, test_days=1, engine="analytic", epsilon=epsilon)
+    plan = outcome.closeups["it"].plan
+    assert plan.notes["target"] == target and plan.instances.sum(axis=(0, 1, 2))[0] == np.ceil(50 / target)
+
+
+def test_autoscale_follows_demand_that_turns_bursty():
+    scenario = with_bursts(24, dict.fromkeys(range(20, 24), 800))
+    days = dcenv.compare(scenario, [Autoscale(tune="epsilon")], test_days=4, engine="analytic").days
+    assert days["target"].tolist() == [1, 1, 0.5, 0.5]
+    assert days["violation_inference"].tolist() == [1, 1, 0, 0]
+
+
+def test_autoscale_lowers_its_target_no_further_than_the_fleet_can_follow():
+    """100 instances carry 800 a second, so no target meets the bursts of 1,600."""
+    rates = np.full((21, 1, 4), 400.0)
+    rates[1:9, 0, 2] = [1600, 500] * 4
+    sites = [cases.site(inference_gpus=200)]
+    scenario = cases.scenario(sites, services=[cases.service()], days=21, inference=rates)
+    assert operated(scenario, tune="epsilon").plan.notes["target"] == 0.8
+
+
+def test_tuning_refuses_too_few_days_and_an_unknown_aim():
+    scenario = with_bursts(6, {})
+    policy = Autoscale(tune="epsilon")
+    policy.fit(scenario.history(range(6)), 0)
+    with pytest.raises(dcenv.SetupError, match="needs 9 training days that follow another, and there are 5"):
+        policy.calibrate(dcenv.Settings())
+    for kind in (Autoscale, Headroom):
+        with pytest.raises(dcenv.InputError, match="'cost' or 'epsilon'"):
+            kind(tune="safe")
+
+
+@pytest.mark.parametrize(("epsilon", "shares"), [(0.1, [0, 0, 0.5, 0.5]), (0.06, [0, 1, 1, 1])])
+def test_headroom_takes_the_least_share_that_kept_epsilon_on_days_it_did_not_learn_from(epsilon, shares):
+    """The forecast is 400. With 20 days held out, these ε leave one later day to fail, or none."""
+    scenario = with_bursts(72, {68: 800, 69: 600, 70: 500})
+    policy = Headroom(tune="epsilon", steps=5)
+    days = dcenv.compare(scenario, [policy], test_days=4, engine="analytic", epsilon=epsilon).days
+    assert days["headroom"].tolist() == shares
+
+
+@pytest.mark.parametrize(("grid_max_kw", "gpus"), [(1000, 100), (70, 70)])
+def test_headroom_for_epsilon_opens_every_gpu_that_has_power_and_buys_what_it_expects(grid_max_kw, gpus):
+    sites = [cases.site(training_gpus=100, grid_max_kw=grid_max_kw)]
+    work = np.array([[120] * 4] * 2 + [[120, 6 * gpus, 120, 120]])[:, None]
+    scenario = cases.scenario(sites, [cases.training_class()], days=3, training=work)
+    outcome = dcenv.compare(scenario, {"it": Headroom(share=0, tune="epsilon")}, test_days=1).closeups["it"]
+    assert outcome.plan.gpus == approx(gpus) and outcome.plan.bought_kw == approx(20)
+    assert outcome.metrics["violation_training"] == 0
