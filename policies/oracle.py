@@ -19,6 +19,7 @@ from dcenv import (
     Policy,
     facilities_of,
     open_end_prices,
+    paid_price,
     peak_price,
 )
 from policies.checks import require_switch
@@ -58,7 +59,10 @@ class Oracle(Policy):
     fluid_jobs = True
 
     speculate: bool = False
-    """Also bet on the real-time price: commit to nothing or to all that it may, wherever that pays."""
+    """Also bet on the real-time price: commit to nothing or to all that it may, wherever that pays.
+
+    A site whose `market` is `realtime` has nothing to bet with.
+    """
 
     def __post_init__(self) -> None:
         require_switch(self, "speculate")
@@ -69,21 +73,21 @@ class Oracle(Policy):
         if briefing.start and run and not fleet.whole.any():
             end_prices = open_end_prices(fleet, run) if fleet.spec.ends_open else None
             later = _keeping_course(briefing, replace(run, price=self._marginal(briefing, run)), end_prices)
-        price = self._marginal(briefing, day)
+        price, paid = self._marginal(briefing, day), paid_price(fleet, day)
         sets = _exactly(day.renewable_kw, day.training, day.inference)
         plan = schedule(replace(briefing, price=price), **sets, later=later)
-        if (price != day.price).any():
+        if (price != paid).any():
             most = fleet.grid_max_kw[:, None]
-            plan.committed_kw = np.select([price > day.price, price < day.price], [most, 0], plan.grid_kw)
+            plan.committed_kw = np.select([price > paid, price < paid], [most, 0], plan.grid_kw)
             plan.notes.pop("bound", None)
         return plan
 
     def _marginal(self, briefing: Briefing, days: Day | History) -> Array:
         """What one more kWh costs. Beside a bet, it is settled in real time."""
+        paid, premium = paid_price(briefing.fleet, days), briefing.fleet.imbalance_premium[:, None]
         if not self.speculate or days.realtime_price is None:
-            return days.price
-        premium = briefing.fleet.settlement.imbalance_premium
-        return np.clip(days.price, days.realtime_price - premium, days.realtime_price + premium)
+            return paid
+        return np.clip(paid, days.realtime_price - premium, days.realtime_price + premium)
 
 
 def _exactly(*series: Array) -> dict[str, Any]:

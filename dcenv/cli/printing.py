@@ -203,6 +203,10 @@ def print_plan(tables: "dict[str, pd.DataFrame]", out: str) -> None:
     hours = f"from {facts['starts']} to {facts['ends']} UTC"
     print(f"{facts['scenario']}: {facts['policy']} plans {facts['day']}, {hours}.")
     print(f"It buys {facts['committed_kwh']:,.0f} kWh a day ahead, for {committed}.")
+    if sites := facts["realtime_sites"]:
+        print(
+            f"Nothing is bought ahead at {', '.join(sites)}, where the price is a forecast of the real one."
+        )
     print(
         f"Its planned cost is {planned}: the grid energy that it is ready to draw, with the carbon priced in."
     )

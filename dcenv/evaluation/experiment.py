@@ -213,6 +213,7 @@ def describe_run(
             "partly_synthetic": list(shown.partly_synthetic),
             "modelled": list(scenario.modelled),
             "resampled": list(shown.spec.resampled),
+            "realtime_sites": [site.name for site in scenario.spec.sites if site.market == "realtime"],
             "carry_over": scenario.spec.carry_over,
             "lead_hours": scenario.spec.lead_hours,
             "open_end": first.scenario.spec.ends_open,

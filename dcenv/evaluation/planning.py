@@ -114,14 +114,16 @@ def plan(
 
 def _facts(briefing: Briefing, made: Plan) -> dict[str, Any]:
     fleet, begins = briefing.fleet, briefing.fleet.slot_times(briefing.day)[0]
+    bought_kw = made.bought_kw * ~fleet.realtime[:, None]
     return {
         "day": briefing.day.isoformat(),
         "starts": f"{begins:%Y-%m-%d %H:%M}",
         "ends": f"{begins + timedelta(1):%Y-%m-%d %H:%M}",
         "planned_cost": float((briefing.energy_cost * made.grid_kw).sum() * fleet.slot_hours),
-        "committed_kwh": float(np.sum(made.bought_kw) * fleet.slot_hours),
-        "committed_cost": float((briefing.price * made.bought_kw).sum() * fleet.slot_hours),
+        "committed_kwh": float(np.sum(bought_kw) * fleet.slot_hours),
+        "committed_cost": float((briefing.price * bought_kw).sum() * fleet.slot_hours),
         "currency": fleet.spec.currency,
+        "realtime_sites": [site.name for site in fleet.spec.sites if site.market == "realtime"],
     }
 
 

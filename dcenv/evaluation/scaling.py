@@ -61,6 +61,10 @@ def with_scaled_series(scenario: Scenario, factors: Mapping[str, float]) -> Scen
         _refuse_absent(scenario, catalog, path, paths[path])
         for name in paths[path]:
             by_series[name] *= factor
+    for site in scenario.spec.sites:
+        if site.market == "realtime" and traces.realtime_price is not None:  # a price and its forecast
+            pair = f"price:{site.name}", f"realtime_price:{site.name}"
+            by_series |= dict.fromkeys(pair, by_series[pair[0]] * by_series[pair[1]])
     blocks, by_kind = {}, {}
     for kind, one in SERIES.items():
         by_kind[kind] = np.array([by_series[name] for name in catalog.by_kind[kind]])
@@ -69,6 +73,7 @@ def with_scaled_series(scenario: Scenario, factors: Mapping[str, float]) -> Scen
         if one.otherwise in SERIES:  # a site with no real-time price settles at its price, however scaled
             stand_in = getattr(traces, SERIES[one.otherwise].field)
             follows = ((block == stand_in) | np.isnan(block)).all(axis=(0, 2))
+            follows &= [site.market != "realtime" for site in scenario.spec.sites]
             by_kind[kind] *= np.where(follows, by_kind[one.otherwise], 1)
         if (by_kind[kind] != 1).any():
             blocks[one.field] = block * by_kind[kind][:, None]

@@ -14,12 +14,19 @@ def energy_cost(fleet: Fleet, price: Array, carbon: Array) -> Array:
     return price + fleet.carbon_price[:, None] * carbon
 
 
+def paid_price(fleet: Fleet, days: Any) -> Array:
+    """The price of a kWh drawn as committed, in a `Day` or a `History`. A real-time market pays its own."""
+    if days.realtime_price is None or not fleet.realtime.any():
+        return days.price
+    return np.where(fleet.realtime[:, None], days.realtime_price, days.price)
+
+
 def refill_cost(fleet: Fleet, cost: Array) -> Array:
     """By site, the price of each kWh that a battery ends the day short, given `energy_cost`.
 
     No kWh that stays out of the battery can save more than this, so leaving it low never pays.
     """
-    return (cost.max(axis=1, initial=0) + fleet.settlement.imbalance_premium) / fleet.efficiency
+    return (cost.max(axis=1, initial=0) + fleet.imbalance_premium) / fleet.efficiency
 
 
 def open_end_prices(fleet: Fleet, run: Any) -> tuple[Array, Array]:
@@ -27,7 +34,7 @@ def open_end_prices(fleet: Fleet, run: Any) -> tuple[Array, Array]:
 
     Each is the energy that it would take, at the mean cost of a kWh over the `run`, which is a `History`.
     """
-    kwh_cost = np.maximum(energy_cost(fleet, run.price, run.carbon).mean(axis=(0, 2)), 0)
+    kwh_cost = np.maximum(energy_cost(fleet, paid_price(fleet, run), run.carbon).mean(axis=(0, 2)), 0)
     gpu_kwh_cost = kwh_cost * facilities_of(fleet, run).overhead.mean(axis=(0, 2))
     weights = fleet.class_allowed * (fleet.training_gpus[:, None] + 1e-9)
     return fleet.training_kw * (gpu_kwh_cost @ weights) / weights.sum(axis=0), kwh_cost / fleet.efficiency

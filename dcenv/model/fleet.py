@@ -133,6 +133,8 @@ class Fleet:
     | `grid_max_kw`, `training_gpus`, `inference_gpus`, `carbon_price` | site | as in the scenario |
     | `pue`, `base_it_kw`, `it_scale`, `demand_charge`, `water_price`, `wear_price` | site | the same |
     | `firm_kw` | site | the most that it draws in a call; infinite if it has none |
+    | `realtime` | site | its `market` is `realtime`, so `price` is only a forecast |
+    | `imbalance_premium` | site | the scenario's; 0 in such a market |
     | `idle_gpu_kw` | site | a GPU that is in no instance and does no training |
     | `max_charge_kw`, `max_discharge_kw`, `efficiency` | site | the battery; no power without one |
     | `min_kwh`, `max_kwh`, `start_kwh` | site | stored energy |
@@ -212,6 +214,8 @@ class Fleet:
         self.demand_charge, self.water_price = self.by_site("demand_charge"), self.by_site("water_price")
         self.grid_max_kw, self.idle_gpu_kw = self.by_site("grid_max_kw"), self.by_site("idle_gpu_kw")
         self.firm_kw = np.array([np.inf if site.firm_kw is None else site.firm_kw for site in sites], float)
+        self.realtime = np.array([site.market == "realtime" for site in sites], bool)
+        self.imbalance_premium = np.where(self.realtime, 0.0, self.settlement.imbalance_premium)
         self.training_gpus, self.inference_gpus = map(self.by_site, ("training_gpus", "inference_gpus"))
         self.carbon_price = np.array(
             [self.spec.carbon_price if site.carbon_price is None else site.carbon_price for site in sites],

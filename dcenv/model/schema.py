@@ -28,7 +28,8 @@ class SeriesKind(NamedTuple):
 
 # fmt: off
 SERIES = {
-    "price": SeriesKind("price", "sites", "per kWh", "The day-ahead price.", True, least=-math.inf),
+    "price": SeriesKind("price", "sites", "per kWh", "Day-ahead; in a real-time market, a forecast.",
+                        True, least=-math.inf),
     "carbon": SeriesKind("carbon", "sites", "kg/kWh", "The grid's carbon intensity.", True),
     "renewable": SeriesKind("renewable_kw", "sites", "kW", "The site's own output.", required=False),
     "training": SeriesKind("training", "training", "GPU-hours a slot", "The work that arrives."),

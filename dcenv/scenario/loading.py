@@ -75,6 +75,12 @@ def assembled(path: Path, spec: Spec, recording: Recording | None, findings: Fin
     if settings and generated:
         findings.warnings.append(f"{days.source.path} lacks {listed(generated)}: these are synthetic.")
         series = _synthetic(spec, settings, generated) | series
+    findings.warnings += [
+        f"{days.source.path} has no realtime_price:{site.name}, which its real-time market pays. "
+        f"price:{site.name} stands in, so plans know the real price a day ahead."
+        for site in spec.sites
+        if site.market == "realtime" and f"realtime_price:{site.name}" not in series
+    ]
     spec = spec.model_copy(update={"generator": _generator_used(spec, generated + logs.synthetic)})
     scenario = Scenario(spec, _traces(spec, dates, series, open_days), (path, days.source.path))
     return with_logs(scenario, logs, settings, findings)

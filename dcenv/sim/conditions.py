@@ -20,6 +20,7 @@ from dcenv.sim.settlement.state import record
 from dcenv.sim.shocks import Shock
 
 # Costs are per kWh with carbon priced in; `refill_cost` is per kWh that a battery ends the day short.
+# In a real-time market `price` and the costs are forecasts, and `realtime_spread` makes up the real price.
 # `peak_price` is per kW above the month's peak, and `peak_rent` per kW of that peak as the day begins.
 # A plan's own power is judged by `uncalled_max_kw`, as a call has a rate of its own.
 _CONDITIONS = record(
@@ -162,7 +163,8 @@ def _conditions(
     by_site = conditions.T
     by_site["day_ahead_cost"] = bill.energy_cost(fleet, day.price, day.carbon)
     by_site["energy_cost"] = bill.energy_cost(fleet, shocked.price, day.carbon)
-    conditions["refill_cost"] = bill.refill_cost(fleet, by_site["energy_cost"])
+    paid_cost = bill.energy_cost(fleet, bill.paid_price(fleet, shocked), day.carbon)
+    conditions["refill_cost"] = bill.refill_cost(fleet, paid_cost)
     by_site["start_s"] = fleet.start_s(day.date) + fleet.slot_s * np.arange(fleet.slots)
     by_site["carbon"] = day.carbon
     by_site["renewable_kw"] = shocked.renewable_kw

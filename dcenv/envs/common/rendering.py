@@ -41,7 +41,7 @@ def draw_day(scenario: Scenario, day: str, outcome: Outcome | None, slots: int) 
             _draw_flows(fleet, outcome, site, hours[: slots + 1], power, battery)
     grid[0, 0].set(ylabel="kW", ylim=(0, None))
     grid[1, 0].set(ylabel="stored\nkWh", ylim=(0, 1.1 * max(fleet.max_kwh.max(), 1)))
-    grid[2, 0].set(ylabel="day-ahead\nprice")
+    grid[2, 0].set(ylabel="price as\nforeseen" if fleet.realtime.any() else "day-ahead\nprice")
     figure.legend(
         *grid[0, 0].get_legend_handles_labels(), loc=(0.1, 0.87), ncols=6, frameon=False, fontsize=9
     )

@@ -120,15 +120,15 @@ def _place_inference(rules: Rules, views: Array, rates: Array, action: Array, de
 
 
 @kernel
-def _next_step(rules: Rules, site: Any, view: Any, forced: bool) -> tuple[float, float]:
+def _next_step(site: Any, view: Any, forced: bool) -> tuple[float, float]:
     """What a site's next kWh costs, and for how many kW that holds."""
     under_cap_kw = site.cap_kw - site.reserved_kw
     if under_cap_kw > _WATT:
         if site.draw_kw < -_WATT:
             return 0.0, min(under_cap_kw, -site.draw_kw)
         if site.draw_kw < site.committed_kw - _WATT:
-            return view.cost - rules.imbalance_premium, min(under_cap_kw, site.committed_kw - site.draw_kw)
-        return view.cost + rules.imbalance_premium, under_cap_kw
+            return view.cost - site.imbalance_premium, min(under_cap_kw, site.committed_kw - site.draw_kw)
+        return view.cost + site.imbalance_premium, under_cap_kw
     if not forced:
         return np.inf, 0.0
     battery_kw = under_cap_kw + min(site.battery_kw, 0.0) - site.least_battery_kw
@@ -152,7 +152,7 @@ def _place_training(
             site, view, trainer = sites[index], views[index], rules.trainers[work, index]
             if not trainer.allowed or site.spare_gpus <= _NOTHING or site.limit_kw - site.full_kw <= _WATT:
                 continue
-            price, room_kw = _next_step(rules, site, view, forced)
+            price, room_kw = _next_step(site, view, forced)
             gpu_kw = max(trainer.gpu_kw * trainer.slowness * view.overhead, _NOTHING)
             cost = (price + view.water_cost - site.bonus) * gpu_kw + trainer.transfer_price
             if cost < least:

@@ -11,7 +11,7 @@ from dcenv.sim.compiled import kernel
 from dcenv.sim.settlement.state import hardware_of, record
 
 _GIVEN = (
-    "inference_gpus training_gpus demand_charge wear_price idle_gpu_kw"
+    "inference_gpus training_gpus demand_charge wear_price idle_gpu_kw imbalance_premium"
     " max_charge_kw max_discharge_kw efficiency min_kwh max_kwh start_kwh"
 )
 # As load is placed, `draw_kw` is the grid draw that is expected, `reserved_kw` that with a reserve for
@@ -54,7 +54,6 @@ class Rules(NamedTuple):
     slots: int
     past: int
     slot_hours: float
-    imbalance_premium: float
     day_ahead: bool
     """If True, no arrival is known for sure, and batteries must end a run where they began it."""
 
@@ -101,11 +100,11 @@ def rules_for(fleet: Fleet, day_ahead: bool = False) -> Rules:
     )
     services["lean_gpus"], services["compact_gpus"] = (servers["gpus"] * share).sum(axis=2).T
     services["kw_per_rate"] = ((servers["idle_kw"] + servers["busy_kw"]) * share)[:, 0].sum(axis=1)
-    premium, capacity = float(fleet.settlement.imbalance_premium), fleet.site_capacity.copy()
+    capacity = fleet.site_capacity.copy()
     curves, has_curves = hardware_of(fleet, intraday=True).classes, bool((fleet.least_power_cap < 1).any())
     return Rules(
         sites, services, servers, capacity, classes, trainers, curves, at["headroom_power", fleet.sites[0]],
-        has_curves, fleet.slots, int(fleet.past), fleet.slot_hours, premium, day_ahead,
+        has_curves, fleet.slots, int(fleet.past), fleet.slot_hours, day_ahead,
     )  # fmt: skip
 
 

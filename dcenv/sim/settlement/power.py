@@ -72,6 +72,8 @@ def _charge(
 def _bill(hardware: Hardware, spec: Any, now: Any, flows: Any, committed_kw: float, totals: Any) -> None:
     hours = hardware.slot_hours
     drawn_kwh, imbalance_kwh = flows.grid_kw * hours, abs(flows.grid_kw - committed_kw) * hours
+    if spec.realtime:  # nothing is bought ahead
+        committed_kw = imbalance_kwh = 0.0
     water_l = now.water_l * flows.load_kw * hours
     realtime = _realtime_cost(now.realtime_spread, drawn_kwh, committed_kw * hours)
     demand = now.peak_rent * flows.peak_kw + now.peak_price * max(0.0, flows.grid_kw - flows.peak_kw)

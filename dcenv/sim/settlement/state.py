@@ -31,7 +31,7 @@ FLOWS = (
 )
 
 _SITE_SPEC = record(
-    "efficiency min_kwh max_kwh start_kwh max_discharge_kw idle_gpu_kw training_gpus inference_gpus "
+    "efficiency min_kwh max_kwh start_kwh max_discharge_kw idle_gpu_kw training_gpus inference_gpus realtime "
     + " ".join(term.site_price for term in TERMS.values())
 )
 _CONFIG_SPEC = record(

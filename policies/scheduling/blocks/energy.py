@@ -52,12 +52,12 @@ class EnergyBlock(Block):
     def _price_energy(self) -> None:
         problem, fleet, committed_kw = self._problem, self._problem.fleet, self._problem.start.committed_kw
         cost = problem.along(problem.briefing.energy_cost, problem.later.energy_cost) * fleet.slot_hours
-        premium = 0.0 if committed_kw is None else fleet.settlement.imbalance_premium * fleet.slot_hours
-        self.unit = float(np.average(np.abs(cost).mean(axis=0), weights=problem.width) + premium) or 1.0
+        premium = fleet.imbalance_premium[:, None] * fleet.slot_hours * (committed_kw is not None)
+        self.unit = float(np.average(np.abs(cost).mean(axis=0), weights=problem.width) + premium.max()) or 1.0
         """The program's money is in these, which keeps it near 1."""
         self.kw_cost = cost / self.unit * problem.width
         self._premium = premium / self.unit * problem.is_today * problem.width
-        self.top_tariff = max(1.0, np.abs(self.kw_cost / problem.width).max() + self._premium[0])
+        self.top_tariff = max(1.0, np.abs(self.kw_cost / problem.width).max() + self._premium[:, 0].max())
         self._committed_kw = np.zeros_like(cost)
         if committed_kw is not None:
             self._committed_kw = problem.along(committed_kw, 0 * problem.later.energy_cost)
