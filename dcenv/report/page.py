@@ -76,7 +76,7 @@ def _terms(study: Study) -> dict[str, str]:
 
 
 def with_origin(opening: Answer, run: dict[str, Any]) -> Answer:
-    """The answer, with a sentence on any data that was generated, resampled or modelled."""
+    """The answer, with a sentence on any data that was generated, resampled, modelled or forecast."""
     if resampled := run["scenario"].get("resampled"):
         sentence = f"Resampled from the weeks of a shorter log: {listing(resampled)}."
         opening = replace(opening, details=[*opening.details, sentence])
@@ -84,6 +84,9 @@ def with_origin(opening: Answer, run: dict[str, Any]) -> Answer:
         opening = replace(
             opening, details=[*opening.details, f"Modelled, not measured: {listing(modelled)}."]
         )
+    if sites := run["scenario"].get("realtime_sites"):
+        sentence = f"At {listing(sites)}, plans saw a forecast, and every kWh paid the real-time price."
+        opening = replace(opening, details=[*opening.details, sentence])
     if not run["scenario"]["synthetic"]:
         return opening
     sentence = "The data is synthetic: it was generated, not measured."

@@ -10,6 +10,7 @@ from pytest import approx
 import dcenv
 from dcenv import Plan, parse_shock, simulate
 from dcenv.evaluation.scaling import with_scaled_series
+from policies.rule import Rule
 
 FORECAST, REAL = [0.1, 0.2, 0.3, 0.4], [0.5, 0.3, -0.1, 0.9]
 BATTERY = {"capacity_kwh": 120, "charge_kw": 10, "discharge_kw": 10, "efficiency": 1}
@@ -42,7 +43,7 @@ def test_every_kwh_pays_the_real_price_whatever_was_committed(committed_kw):
 
 def test_a_price_spike_strikes_the_real_price():
     scenario = two_markets()
-    shocks = [parse_shock("price-spike=3")]
+    shocks = parse_shock("price-spike=3", scenario.fleet)
     outcome = simulate(scenario.fleet, scenario.day(0), buying(scenario.fleet, 10), shocks=shocks)
     assert outcome.breakdown.bill["energy_cost"][:2] == approx([60 * (3 * 1.7 - 0.1), 60 * 3 * 1.0])
 
@@ -101,7 +102,7 @@ def real_prices(changed_from):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("policy", ["autoscale", "headroom", "mpc", "rule", "ulro-adaptive"])
+@pytest.mark.parametrize("policy", ["autoscale", "headroom", "mpc", Rule, "ulro-adaptive"])
 def test_neither_real_prices_to_come_nor_a_premium_change_what_a_policy_does(policy, quick):
     def run(scenario):
         results = dcenv.compare(scenario, [quick(policy) if policy == "headroom" else policy], **options)
