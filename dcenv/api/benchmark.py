@@ -1,21 +1,22 @@
-"""`benchmark`: policies on the whole suite, beside the scores that ship with dcenv."""
+"""`benchmark`: policies on a whole suite, beside the scores that ship with dcenv."""
 
 import logging
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from dcenv.api.experiments import Results
-from dcenv.benchmarking import suite
-from dcenv.benchmarking.ranking import ranking, scored
+from dcenv.benchmarking.boards import BOARDS, Board
+from dcenv.benchmarking.suite import SUITES, Suite
 from dcenv.evaluation.experiment import describe_failure, run_experiment, write_run
 from dcenv.evaluation.journal import Journal
-from dcenv.evaluation.registry import NamedPolicy, Policies, PolicySettings, enter, is_registered
+from dcenv.evaluation.registry import NamedPolicy, Policies, PolicySettings, enter
 from dcenv.evaluation.tasks import RunSetup
 from dcenv.importing.fetching import fetch
 from dcenv.model.errors import InputError, PolicyError, SetupError, suggest
@@ -29,7 +30,7 @@ from dcenv.workers.provenance import versions
 
 log = logging.getLogger("dcenv")
 
-_OUTPUTS = ("summary.csv", "ranking.csv", "days.csv", "run.json", "report.html")
+_MOST_SEEDS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,13 +38,15 @@ class Benchmark:
     """The tables of one `benchmark`."""
 
     summary: pd.DataFrame
-    """A row per scenario and policy, shipped or run: `compare`'s columns, with `regret` and `rank`."""
+    """A row per scenario and policy, shipped or run: `compare`'s means, with the suite's score."""
     ranking: pd.DataFrame
     """A row per policy, over all scenarios."""
     days: pd.DataFrame
-    """A row per scenario, day and policy that was run."""
+    """A row per scenario, day and policy that was run. In suite 2, also per `seed`."""
     run: dict[str, Any]
     """The suite's version, the scenarios, what was left out, and any policy that failed."""
+    seeds: pd.DataFrame | None = field(default=None, kw_only=True)
+    """In suite 2, the summary with a row for each `seed`."""
 
 
 def benchmark(
@@ -55,112 +58,97 @@ def benchmark(
     out: str | Path | None = None,
     settings: PolicySettings | None = None,
     rescore: str | Path | None = None,
+    suite: int = 1,
+    seeds: int = 1,
     **options: Any,
 ) -> Benchmark:
-    """Score policies on the suite, and rank them with the built-in ones, whose scores are not run again.
+    """Score policies on a suite, and rank them with the built-in ones, whose scores are not run again.
 
+    Suite 1 ranks by regret. Suite 2 ranks by the saving against `rule`, and can run several `seeds`, from 0.
     The measured scenarios are built from the files in `folder`, or downloaded; offline they are left out.
     `only` names some of the scenarios. The suite fixes every option but the workers'. With `out`, the tables
     and reports are written there, and the run can resume. `rescore` is a folder of shipped scores, in which
-    these results replace those that they outdate.
+    these results replace those that they outdate. In suite 2 it allows `seed`, the first seed to run.
     """
     if policies is not None and policy is not None:
         raise InputError("`policy` is another name for `policies`. Give only one of them.")
-    given = policy if policies is None else policies
-    entries, names = [] if given is None else enter(given, settings), _chosen(only, options)
-    if out is not None:
-        check_writable(Path(out), _OUTPUTS, [])
-    shipped = suite.Scores.read(Path(rescore or suite.SHIPPED))
-    if rescore and suite.YARDSTICK not in [named.label for named in entries]:
-        raise InputError(
-            f"--rescore needs {suite.YARDSTICK} among the policies, as regret is measured from it."
-        )
-    changed = [named.label for named in entries if _changes_a_shipped_policy(named, shipped, bool(rescore))]
-    with claimed(out), claimed(rescore):
-        return _run(entries, names, shipped, changed, folder, out, rescore, options)
+    if suite not in list(SUITES):
+        raise InputError(f"--suite is {suite!r}; it must be {' or '.join(map(str, SUITES))}.")
+    chosen, given = SUITES[suite], policy if policies is None else policies
+    entries = [] if given is None else enter(given, settings, presets=chosen.entries)
+    each_seed = _seeds(chosen, seeds, options, bool(rescore))
+    names = _chosen(chosen, only)
+    board = BOARDS[suite](chosen, Path(rescore) if rescore else None)
+    for place, files in ((out, board.outputs), (rescore, ())):
+        if place is not None:
+            check_writable(Path(place), files)
+    board.admit(entries)
+    with claimed(out), claimed(board.lock):
+        return _run(board, entries, names, each_seed, folder, out, options)
 
 
-def _changes_a_shipped_policy(named: NamedPolicy, shipped: suite.Scores, rescore: bool) -> bool:
-    """Whether it is a shipped policy under other settings. Any other policy may not take such a name."""
-    label = named.label
-    if not is_registered(label) or label not in set(shipped.summary.get("policy", ())):
-        return False
-    (built_in,) = enter(label)
-    advice = f"Give it another label, as in --policy my-{label}=..., and use that label in --set."
-    if type(named.policy) is not type(built_in.policy):
-        raise InputError(f"{label!r} is the name of a shipped score, and this is another policy. {advice}")
-    changed = named.settings != built_in.settings
-    if changed and rescore:
-        raise InputError(f"The shipped score of {label!r} is that of its default settings. {advice}")
-    if changed:
-        log.warning(
-            "%s has other settings than its shipped score, which is listed as %r.", label, _as_shipped(label)
-        )
-    return changed
+def _seeds(suite: Suite, count: int, options: dict[str, Any], rescore: bool) -> range:
+    """Nobody may pick a lucky seed, but the shipped scores can gain one at a time."""
+    first, several = Options.parse(options).seed, suite.version > 1
+    for name in set(options) - {*WorkerOptions.names(), *["seed"] * (several and rescore)}:
+        advice = "Use `compare` to change it" + ", or --seeds to run more" * (several and name == "seed")
+        raise InputError(f"The suite fixes {flag(name)}, so that scores compare. {advice}.")
+    if not isinstance(count, Integral) or not 1 <= count <= _MOST_SEEDS:
+        raise InputError(f"--seeds is {count!r}; it must be a whole number from 1 to {_MOST_SEEDS}.")
+    if count > 1 and not several:
+        raise InputError("Suite 1 has one seed. --seeds goes with --suite 2.")
+    return range(first, first + count)
 
 
-def _as_shipped(label: str) -> str:
-    return f"{label} (shipped)"
+def _chosen(suite: Suite, only: str | Sequence[str]) -> list[str]:
+    names = [name.strip() for text in ([only] if isinstance(only, str) else only) for name in text.split(",")]
+    for name in set(names) - set(suite.options):
+        raise InputError(f"The suite has no scenario {name!r}. {suggest(name, suite.options)}")
+    return [name for name in suite.options if name in names or not names]
 
 
 def _run(
+    board: Board,
     entries: list[NamedPolicy],
     names: list[str],
-    shipped: suite.Scores,
-    changed: list[str],
+    seeds: range,
     folder: str | Path | None,
     out: str | Path | None,
-    rescore: str | Path | None,
-    options: dict[str, Any],
+    given: dict[str, Any],
 ) -> Benchmark:
-    run: dict[str, Any] = {"format": 1, "command": "benchmark", "suite": suite.VERSION, "scenarios": {}}
-    run |= {
-        "epsilon": suite.OPTIONS[names[0]]["epsilon"],
-        "left_out": [],
-        "failures": [],
-        "versions": versions(),
-    }
-    found, journals, outlines = list[tuple[str, Results]](), [], {}
-    for name, scenario in _scenarios(names, folder, None if rescore else shipped, run["left_out"]):
-        log.info("%s (%d of %d)", scenario.title, names.index(name) + 1, len(names))
-        outlines[name] = suite.outline(scenario)
+    suite, journals, tried = board.suite, [], False
+    run: dict[str, Any] = {"format": 1, "command": "benchmark", "suite": suite.version, "scenarios": {}}
+    run |= {"epsilon": suite.epsilon, "left_out": [], "failures": [], "versions": versions()}
+    for name, scenario in _scenarios(names, folder, board, run["left_out"]):
         about = {
             "title": scenario.title,
             "description": scenario.spec.description,
             "sha256": scenario.digest(),
         }
-        run["scenarios"][name] = about | {"options": suite.OPTIONS[name]}
-        place = None if out is None else Path(out) / name
-        journals.append(Journal(place))
-        if results := _compare(name, scenario, entries, options, journals[-1], run):
-            found.append((name, results))
-            if place:
+        run["scenarios"][name] = about | {"options": suite.options[name]}
+        for seed in seeds:
+            log.info("%s (%d of %d)", _with_seed(scenario.title, seed), names.index(name) + 1, len(names))
+            place = None if out is None else Path(out, name, f"seed-{seed}" * bool(seed))
+            journals.append(Journal(place))
+            wanted = board.to_run(name, seed, entries)
+            options = Options.parse(suite.options[name] | given | {"seed": seed})
+            results = _compare(name, scenario, wanted, options, journals[-1], run)
+            board.add(name, seed, wanted, results)
+            tried |= bool(wanted)
+            if results and place:
                 results.save(place, scenario.files)
-    if not outlines or (entries and not found):
+    if not run["scenarios"] or (tried and not board.found):
         raise (PolicyError if run["failures"] else InputError)("\n".join(run["left_out"]))
-    result = _tabulate(found, shipped, changed, outlines, run, rescore)
+    tables = board.tables(run)
     if out is not None:
-        from dcenv.report.benchmark import benchmark_page  # matplotlib is slow to import
-
-        tables = {"summary": result.summary, "ranking": result.ranking, "days": result.days}
-        write_run(out, [], tables, run, benchmark_page(result.summary, result.ranking, run))
+        write_run(out, [], tables, run, board.page(tables, run))
     for journal in journals * (not run["failures"]):
         journal.clear()
-    return result
-
-
-def _chosen(only: str | Sequence[str], options: dict[str, Any]) -> list[str]:
-    Options.parse(options)
-    for name in set(options) - set(WorkerOptions.names()):
-        raise InputError(f"The suite fixes {flag(name)}, so that scores compare. Use `compare` to change it.")
-    names = [name.strip() for text in ([only] if isinstance(only, str) else only) for name in text.split(",")]
-    for name in set(names) - set(suite.OPTIONS):
-        raise InputError(f"The suite has no scenario {name!r}. {suggest(name, suite.OPTIONS)}")
-    return [name for name in suite.OPTIONS if name in names or not names]
+    return Benchmark(run=run, **tables)
 
 
 def _scenarios(
-    names: list[str], folder: str | Path | None, shipped: suite.Scores | None, left_out: list[str]
+    names: list[str], folder: str | Path | None, board: Board, left_out: list[str]
 ) -> list[tuple[str, Scenario]]:
     """All are loaded before any is run, so that a wrong folder is known at once."""
     if folder is not None and not Path(folder).is_dir():
@@ -179,10 +167,7 @@ def _scenarios(
             left_out.append(f"{name} could not be fetched. {error}")
             log.warning("Left out: %s", left_out[-1])
             continue
-        if shipped and not shipped.are_for(name, scenario):
-            raise InputError(
-                f"{name} is not the scenario of suite {suite.VERSION}, so its scores would not compare."
-            )
+        board.check(name, scenario)
         loaded.append((name, scenario))
     return loaded
 
@@ -197,62 +182,35 @@ def _quietly() -> Iterator[None]:
         log.disabled = disabled
 
 
+def _with_seed(name: str, seed: int) -> str:
+    return f"{name}, seed {seed}" if seed else name
+
+
 def _compare(
     name: str,
     scenario: Scenario,
     entries: list[NamedPolicy],
-    given: dict[str, Any],
+    options: Options,
     journal: Journal,
     run: dict[str, Any],
 ) -> Results | None:
     """Without any policy that refuses the scenario, as an agent may. `run` notes that, and failures."""
-    options = Options.parse(suite.OPTIONS[name] | given)
-    setups = [RunSetup(scenario, options, options.days_of(scenario))]
+    setups, where = [RunSetup(scenario, options, options.days_of(scenario))], _with_seed(name, options.seed)
     while entries:
         try:
             results = Results(**vars(run_experiment("compare", scenario, entries, setups, [], journal)))
         except PolicyError as error:
             run["failures"].append({"scenario": name, "error": str(error)})
-            run["left_out"].append(f"{name}: {error}")
+            run["left_out"].append(f"{where}: {error}")
             return None
         except SetupError as error:
             if (refuser := next((one for one in entries if one.label == error.policy), None)) is None:
                 raise
-            run["left_out"].append(f"{name}: {error}")
+            run["left_out"].append(f"{where}: {error}")
             log.warning("Left out of %s", run["left_out"][-1])
             entries = [one for one in entries if one is not refuser]
             continue
         run["failures"] += [{"scenario": name} | failure for failure in results.run["failures"]]
-        run["left_out"] += [f"{name}: {describe_failure(failure)}" for failure in results.run["failures"]]
+        run["left_out"] += [f"{where}: {describe_failure(failure)}" for failure in results.run["failures"]]
         return results
     return None
-
-
-def _tabulate(
-    found: list[tuple[str, Results]],
-    shipped: suite.Scores,
-    changed: list[str],
-    outlines: dict[str, Any],
-    run: dict[str, Any],
-    rescore: str | Path | None,
-) -> Benchmark:
-    summaries, days = [], [pd.DataFrame(columns=["scenario", "policy", "day", "total_cost"])] * (not found)
-    for name, results in found:
-        hindsight = [results.run["policies"][label]["hindsight"] for label in results.summary["policy"]]
-        summaries.append(results.summary.assign(scenario=name, hindsight=hindsight, shipped=False))
-        days.append(pd.concat([pd.Series(name, results.days.index, name="scenario"), results.days], axis=1))
-    by_day = pd.concat(days, ignore_index=True)
-    costs = [by_day[["scenario", "policy", "day", "total_cost"]]] * bool(found)
-    if rescore:
-        shipped = shipped.updated(suite.Scores(pd.concat(summaries).assign(shipped=True), costs[0], outlines))
-        shipped.write(Path(rescore))
-    ran = list(by_day["policy"].unique())
-    for kept, table in ((summaries, shipped.summary), (costs, shipped.costs)):
-        table = table.replace({"policy": {label: _as_shipped(label) for label in changed}})
-        kept.append(table[table["scenario"].isin(outlines) & ~table["policy"].isin(ran)])
-    summary = pd.concat(filter(len, summaries)).sort_values(
-        "scenario", key=lambda names: names.map(list(outlines).index), kind="stable"
-    )
-    yardsticks = shipped.costs[shipped.costs["policy"] == suite.YARDSTICK]
-    summary = scored(summary.reset_index(drop=True), pd.concat(filter(len, costs)), yardsticks)
-    return Benchmark(summary, ranking(summary), by_day, run)

@@ -1,1 +1,1 @@
-"""The benchmark: a fixed suite of scenarios, the built-in policies' scores on it, and their ranking."""
+"""The benchmark: fixed suites of scenarios, the built-in policies' scores on them, and their ranking."""

@@ -1,4 +1,4 @@
-"""The suite's scenarios and options, and the scores that ship with it."""
+"""The suites' scenarios and options, and the scores that ship with the first."""
 
 import hashlib
 import json
@@ -14,13 +14,37 @@ from dcenv.model.scenario import Scenario
 from dcenv.model.schema import SERIES
 from dcenv.tables.writing import staged, write_csv
 
-_SUITE = tomllib.loads(Path(__file__).with_name("suite.toml").read_text("utf-8"))
-VERSION: int = _SUITE["version"]
-OPTIONS: dict[str, dict[str, Any]] = {
-    name: _SUITE["options"] | own for name, own in _SUITE["scenarios"].items()
+
+@dataclass(frozen=True, eq=False)
+class Suite:
+    version: int
+    options: dict[str, dict[str, Any]]
+    """The options of `compare` for each scenario."""
+    synthetic: tuple[str, ...]
+    """The scenarios that are shown apart."""
+    entries: dict[str, tuple[str, dict[str, Any]]]
+    """By a shipped score's label, the registered policy and its settings."""
+    shipped: Path
+    """The folder of those scores."""
+
+    @classmethod
+    def read(cls, file: Path, shipped: Path) -> "Suite":
+        keys = tomllib.loads(file.read_text("utf-8"))
+        options = {name: keys["options"] | own for name, own in keys["scenarios"].items()}
+        entries = {label: (own.pop("policy", label), own) for label, own in keys.get("entries", {}).items()}
+        return cls(keys["version"], options, tuple(keys.get("synthetic", ())), entries, shipped)
+
+    @property
+    def epsilon(self) -> float:
+        return next(iter(self.options.values()))["epsilon"]
+
+
+_HERE = Path(__file__).parent
+SUITES = {
+    1: Suite.read(_HERE / "suite.toml", _HERE / "scores"),
+    2: Suite.read(_HERE / "suite-2.toml", _HERE / "scores-2"),
 }
-"""The options of `compare` for each scenario."""
-SHIPPED = Path(__file__).with_name("scores")
+VERSION, OPTIONS, SHIPPED = SUITES[1].version, SUITES[1].options, SUITES[1].shipped
 YARDSTICK = "oracle"
 
 
@@ -31,6 +55,14 @@ def outline(scenario: Scenario) -> dict[str, Any]:
     )
     arrays = [getattr(scenario.traces, kind.field) for kind in SERIES.values()]
     arrays = [values for values in (*arrays, *scenario.traces.forecasts.values()) if values is not None]
+    # Times are taken as gaps: beside the seconds since 1970, a sum would not notice an hour.
+    first_s = scenario.spec.start_s(scenario.date_of(0))
+    if (jobs := scenario.jobs) is not None:
+        arrays += [jobs.work, np.diff(jobs.submit_s, prepend=first_s), jobs.gpus, jobs.run_s, jobs.limit_s]
+    if (calls := scenario.calls) is not None:
+        gaps_s = np.diff(calls.start_s, prepend=first_s)
+        arrays += [calls.site, gaps_s, calls.end_s - calls.start_s, calls.start_s - calls.told_s]
+    arrays = [np.nan_to_num(values, posinf=0) for values in arrays]
     # The weights make a sum notice a series that has moved in time.
     sums = [float(np.abs(values).ravel() @ (2 + np.sin(np.arange(values.size)))) for values in arrays]
     return {"keys": hashlib.sha256(keys.encode()).hexdigest(), "sums": sums}
@@ -60,7 +92,7 @@ class Scores:
         """With the new scores, and without those that they replace or that were for another scenario."""
         if not self.outlines:
             return new
-        same = [name for name, then in self.outlines.items() if _alike(then, new.outlines.get(name, then))]
+        same = [name for name, then in self.outlines.items() if alike(then, new.outlines.get(name, then))]
         replaced = pd.MultiIndex.from_frame(new.summary[["scenario", "policy"]])
 
         def merged(old: pd.DataFrame, fresh: pd.DataFrame) -> pd.DataFrame:
@@ -83,9 +115,9 @@ class Scores:
             )
 
     def are_for(self, name: str, scenario: Scenario) -> bool:
-        return name in self.outlines and _alike(self.outlines[name], outline(scenario))
+        return name in self.outlines and alike(self.outlines[name], outline(scenario))
 
 
-def _alike(one: dict[str, Any], other: dict[str, Any]) -> bool:
+def alike(one: dict[str, Any], other: dict[str, Any]) -> bool:
     same_keys = one["keys"] == other["keys"] and len(one["sums"]) == len(other["sums"])
     return same_keys and np.allclose(one["sums"], other["sums"], rtol=1e-8, atol=0)

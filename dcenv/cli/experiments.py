@@ -9,6 +9,7 @@ import dcenv
 from dcenv.cli import flags
 from dcenv.cli.flags import Out, ScenarioArgument, Set, parse_settings, parse_varied, with_flags
 from dcenv.cli.printing import name_report, print_plan, print_results, print_sizing, print_table
+from dcenv.cli.scores import print_scores
 from dcenv.model.options import (
     DEFAULT_POLICIES,
     NOT_FOR_SIZING,
@@ -189,29 +190,20 @@ def benchmark(
     rescore: Annotated[
         Path | None, typer.Option(help="Enter the results among the shipped scores in this folder.")
     ] = None,
+    suite: Annotated[
+        int, typer.Option(help="1 ranks by regret. 2 ranks by the saving against rule, on full fleets.")
+    ] = 1,
+    seeds: Annotated[int, typer.Option(help="In suite 2, run this many seeds, and show the spread.")] = 1,
+    seed: Annotated[
+        int | None, typer.Option(help="In suite 2, with --rescore: the first seed.", show_default="0")
+    ] = None,
     **options: Any,
 ) -> None:
     """Score policies on a fixed suite of scenarios, and rank them with the built-in ones."""
     shared = _shared(out, settings, options)
+    shared |= {"suite": suite, "seeds": seeds} | ({} if seed is None else {"seed": seed})
     result = dcenv.benchmark(policy or None, folder=folder, only=only or (), rescore=rescore, **shared)
-    summary, run = result.summary, result.run
-    marks = summary["service_verdict"].map({"kept": " ", "borderline": "~", "broke": "x"})
-    cells = summary.assign(cell=summary["regret"].map("{:.0%}".format) + marks)
-    by_scenario = cells.pivot(index="policy", columns="scenario", values="cell")[list(run["scenarios"])]
-    table = (
-        result.ranking[["policy", "rank", "regret"]].astype({"rank": float}).join(by_scenario, on="policy")
-    )
-    formats = {"rank": ("rank", "{:.0f}"), "regret": ("mean", "{:.0%}")} | {
-        name: (name, "{}") for name in by_scenario
-    }
-    print_table(
-        f"Suite {run['suite']}: total cost above oracle's, epsilon {run['epsilon']:g}", table, formats
-    )
-    print("x: training or inference broke epsilon. ~: above it, with too few days to tell.")
-    print("; ".join(about["title"] for about in run["scenarios"].values()) + ".")
-    for text in run["left_out"]:
-        print(f"Left out: {text}")
-    name_report(out, run)
+    print_scores(result, out)
 
 
 # `jobs` and `test_every` have defaults of their own here.

@@ -226,11 +226,16 @@ def _labelled(policies: Policies) -> list[tuple[str, Any]]:
 
 
 def enter(
-    policies: Policies, settings: PolicySettings | None = None, *, baseline: str | None = None
+    policies: Policies,
+    settings: PolicySettings | None = None,
+    *,
+    baseline: str | None = None,
+    presets: Mapping[str, tuple[str, Mapping[str, Any]]] | None = None,
 ) -> list[NamedPolicy]:
     """Entrants from names (`a,b`, `label=a`, `file.py:Name`), classes, objects, or a dict by label.
 
-    A `baseline` that is none of their labels is a registered policy, which enters last.
+    A `baseline` that is none of their labels is a registered policy, which enters last. A name among the
+    `presets` stands for a registered policy with some settings, which `settings` may change.
     """
     pairs = _labelled(policies)
     labels = [label for label, _ in pairs]
@@ -254,7 +259,11 @@ def enter(
                 f"Settings were given for {label!r}, which is not in the run. {suggest(label, labels)}"
             )
     loaded: dict[str, ModuleType] = {}
-    return [_enter(label, source, (settings or {}).get(label, {}), loaded) for label, source in pairs]
+    entrants = []
+    for label, given in pairs:
+        source, preset = (presets or {}).get(given, (given, {})) if isinstance(given, str) else (given, {})
+        entrants.append(_enter(label, source, {**preset, **(settings or {}).get(label, {})}, loaded))
+    return entrants
 
 
 def make_policy(name: str, **settings: Any) -> Policy:

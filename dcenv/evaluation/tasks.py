@@ -298,6 +298,12 @@ class _PlannedDay:
             ), seconds
 
 
+def _end_charge(spec: Spec, day: dict[str, float]) -> float:
+    """What `penalty` holds beside the shortfalls at their prices: the energy that an end leaves owing."""
+    rest = day["penalty"] - shortfall_cost(spec.settlement, SimpleNamespace(**day))
+    return rest if rest > 1e-12 * day["penalty"] else 0.0
+
+
 def _severity(spec: Spec, day: dict[str, float]) -> list[float]:
     """An open end's charge is for the whole run, so it does not make the last day the worst."""
     penalty = shortfall_cost(spec.settlement, SimpleNamespace(**day)) if spec.ends_open else day["penalty"]
@@ -330,6 +336,7 @@ def _try_day(
             "day": run.day.isoformat(),
             **outcome.metrics,
             "plan_seconds": seconds,
+            "end_charge": _end_charge(run.scenario.spec, outcome.metrics),
             "power_judged": int(planned.buys_what_it_declares),
             VIOLATED: pack(outcome),
             **pack_tables(setup.tables, fleet, outcome),

@@ -15,6 +15,8 @@ from dcenv.model.metrics import VIOLATIONS
 
 KEPT, BORDERLINE, BROKE = VERDICTS = "kept", "borderline", "broke"
 VERDICT_WORDS = {KEPT: "kept", BORDERLINE: "too few days to tell", BROKE: "broke"}
+GATE_PASSED, GATE_FAILED, GATE_INCOMPLETE = "passed", "failed", "incomplete"
+"""The second suite judges the rates as they were observed, and on every one of its scenarios."""
 
 _BEYOND_DOUBT = 1e-3
 

@@ -1,4 +1,4 @@
-"""The benchmark's page: the ranking, and each scenario's table."""
+"""Suite 1's page: the ranking, and each scenario's table."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from dcenv.report.wording import MISSING, amount, percent, setting, span
 from dcenv.scenario.series import counted
 
 _MARKS = {BORDERLINE: "≈ ", BROKE: "✕ "}
-_TERMS = {
+TERMS = {
     "Regret": "How far a policy's total cost is above that of oracle, which plans in hindsight.",
     "Rank": "By regret, among the policies that keep ε for training and inference. Overall, it is by mean"
     " regret, among those that keep it on every scenario.",
@@ -31,7 +31,7 @@ def benchmark_page(summary: pd.DataFrame, ranking: pd.DataFrame, run: dict[str, 
         about = run["scenarios"][name]
         lead = f"{about['title']}, {counted(int(rows['days'].max()), 'test day')}. {about['description']}"
         sections.append(Section(name, lead, [_scenario(rows)]))
-    sections.append(Section("About this run", "", [Facts(_TERMS)]))
+    sections.append(Section("About this run", "", [Facts(TERMS)]))
     notices = [Notice("Left out.", "", run["left_out"])] if run["left_out"] else []
     tags = [
         f"suite version {run['suite']}",
