@@ -79,13 +79,15 @@ class Jobs:
         return len(self.work)
 
     def __getitem__(self, which: Any) -> "Jobs":
+        if isinstance(which, np.ndarray) and which.dtype == bool and which.shape == self.work.shape:
+            which = np.flatnonzero(which)  # once, and not for each column
         columns: dict[str, Any] = {name: np.array(getattr(self, name)[which], ndmin=1) for name in _COLUMNS}
         return replace(self, **columns)
 
     def joined(self, *others: "Jobs") -> "Jobs":
         """These and the others. Of jobs that were submitted at once, these come first."""
-        table = np.concatenate([one.table() for one in (self, *others)])
-        return Jobs.of(table[np.argsort(table["submit_s"], kind="stable")], self.time_s)
+        jobs = end_to_end(self, *others)
+        return jobs[np.argsort(jobs.submit_s, kind="stable")]
 
     def between(self, first_s: float, stop_s: float) -> "Jobs":
         """Those that were submitted from the first time up to the second."""
@@ -174,6 +176,22 @@ class Jobs:
         columns: dict[str, Any] = {name: np.array(plain[name], JOB[name]) for name in _COLUMNS}
         columns["limit_s"][np.isnan(columns["limit_s"])] = np.inf
         return cls(time_s=plain["time_s"], **columns)
+
+
+def end_to_end(*parts: Jobs) -> Jobs:
+    """Some jobs after others, in new arrays, at the time of the first."""
+    columns: dict[str, Any] = {
+        name: np.concatenate([getattr(one, name) for one in parts], dtype=JOB[name], casting="unsafe")
+        for name in _COLUMNS
+    }
+    return Jobs(time_s=parts[0].time_s, **columns)
+
+
+def view_of(jobs: Jobs, first_s: float, stop_s: float) -> Jobs:
+    """As `between`, without a copy. Its arrays lead to all of the jobs, so a policy must be allowed those."""
+    part = slice(*np.searchsorted(jobs.submit_s, [first_s, stop_s]))
+    columns: dict[str, Any] = {name: getattr(jobs, name)[part] for name in _COLUMNS}
+    return replace(jobs, **columns)
 
 
 _COLUMNS = tuple(one.name for one in fields(Jobs))[1:]

@@ -18,7 +18,7 @@ from dcenv.model.calls import Calls
 from dcenv.model.contract import Briefing, Day, History, Traces
 from dcenv.model.errors import InputError
 from dcenv.model.fleet import Fleet
-from dcenv.model.jobs import Jobs
+from dcenv.model.jobs import Jobs, end_to_end, view_of
 from dcenv.model.schema import SERIES
 from dcenv.model.settings import ScenarioTerms, Settings
 from dcenv.model.spec import LATER_KEYS, USED_AT_ZERO, Spec
@@ -177,8 +177,10 @@ class Scenario:
         forecasts = {name: values[chosen] for name, values in self.traces.forecasts.items()}
         series = self._series(chosen)
         if jobs is not None:
-            days = (jobs.submit_s - self.spec.start_s(self.date_of(0))) // _DAY_S
-            series |= {"training": self._spread(jobs, chosen), "jobs": jobs[np.isin(days, chosen)]}
+            series |= {
+                "training": self._spread_as_seen(jobs, chosen),
+                "jobs": self._submitted_on(jobs, chosen),
+            }
         if self.calls is not None:
             calls = self.calls.told_by(told_s)
             first, stop = calls.slots(self.spec.start_s(self.date_of(0)), _DAY_S)
@@ -191,13 +193,41 @@ class Scenario:
         """The log after so many slots. Had a job been held up, its series would tell when it will end."""
         if self.jobs is None:
             return None
-        seen = self.jobs.had_none_waited(self.spec.start_s(self.date_of(0)) + slots * self.fleet.slot_s)
-        if unfinished is None or not len(unfinished):
-            return seen
-        held = unfinished[np.sort(np.unique(unfinished.keys, return_index=True)[1])].between(
-            -np.inf, seen.time_s
-        )
-        return seen[~np.isin(seen.keys, held.keys)].joined(held.as_seen())
+        time_s, log = self.spec.start_s(self.date_of(0)) + slots * self.fleet.slot_s, self._ended_log
+        held = unfinished or Jobs.none(time_s)
+        held = held[np.sort(np.unique(held.keys, return_index=True)[1])].between(-np.inf, time_s)
+        # A log can be long, so the part in which every job is done is only copied.
+        still_running = np.searchsorted(self._last_end_s, time_s, side="right")
+        first_s = min([time_s, *log.submit_s[still_running:][:1], *held.submit_s])
+        seen = view_of(self.jobs, first_s, time_s).had_none_waited(time_s)
+        seen = seen[~np.isin(seen.keys, held.keys)].joined(held.as_seen())
+        return end_to_end(replace(view_of(log, -np.inf, first_s), time_s=time_s), seen)
+
+    @cached_property
+    def _ended_log(self) -> Jobs:
+        assert self.jobs is not None
+        return replace(self.jobs, status=np.full(len(self.jobs), Jobs.DONE), done_s=self.jobs.run_s)
+
+    @cached_property
+    def _last_end_s(self) -> Array:
+        """By job, when it and all before it are done, if none waits."""
+        return np.maximum.accumulate(self._ended_log.submit_s + self._ended_log.run_s)
+
+    def _spread_as_seen(self, seen: Jobs, days: Array) -> Array:
+        """As `_spread`. Before the day of the oldest unfinished job, the traces have just what was seen."""
+        training, zero_s = self.traces.training[days], self.spec.start_s(self.date_of(0))
+        oldest_s = seen.submit_s[seen.status != Jobs.DONE].min(initial=seen.time_s)
+        if (recent := days >= (oldest_s - zero_s) // _DAY_S).any():
+            over = seen.submit_s + seen.run_s <= zero_s + days[recent].min() * _DAY_S
+            training[recent] = self._spread(seen[~over], days[recent])
+        return training
+
+    def _submitted_on(self, seen: Jobs, days: Array) -> Jobs:
+        zero_s = self.spec.start_s(self.date_of(0))
+        if len(days) and (np.diff(days) == 1).all():
+            span = zero_s + days[0] * _DAY_S, zero_s + (days[-1] + 1) * _DAY_S
+            return seen.between(*span) if days[0] else view_of(seen, *span)
+        return seen[np.isin((seen.submit_s - zero_s) // _DAY_S, days)]
 
     def briefing(
         self,

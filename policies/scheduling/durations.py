@@ -36,9 +36,10 @@ class Durations:
 
     def run_s(self, jobs: Jobs, chances: Array) -> Array:
         """The run times that jobs outlast with these chances, given their `done_s`. Arrays end in job."""
-        kinds, unit_s, run_s = self._kind(jobs), _unit_s(jobs), np.empty(chances.shape)
-        for kind in np.unique(kinds):
-            own, hazard = kinds == kind, self._hazard[kind]
+        kinds, unit_s, run_s = self._kind(jobs), _unit_s(jobs), np.zeros(chances.shape)
+        unfinished = np.flatnonzero(jobs.status != Jobs.DONE)
+        for kind in np.unique(kinds[unfinished]):
+            own, hazard = unfinished[kinds[unfinished] == kind], self._hazard[kind]
             reached = np.interp(jobs.done_s[own] / unit_s[own], _EDGES, hazard) - np.log(chances[..., own])
             run_s[..., own] = np.interp(reached, hazard, _EDGES) * unit_s[own]
         return np.where(jobs.status == Jobs.DONE, jobs.done_s, np.maximum(run_s, jobs.done_s + 1))
@@ -52,6 +53,6 @@ def by_gpus(values: Array, gpus: Array, share: float, otherwise: float = 0.0) ->
     """The least value with that share of the GPUs at or below it."""
     if not gpus.any():
         return otherwise
-    order = np.argsort(values, kind="stable")
-    total = gpus[order].cumsum()
-    return float(values[order[np.searchsorted(total, share * total[-1])]])
+    levels = np.unique(values)
+    total = np.bincount(levels.searchsorted(values), gpus).cumsum()
+    return float(levels[total.searchsorted(share * total[-1])])

@@ -35,13 +35,14 @@ class Habits:
         self._days_s = np.array([first for first in map(fleet.start_s, days) if first + _DAY_S <= log.time_s])
         log = log.between(self._days_s.min(initial=np.inf), self._days_s.max(initial=0) + _DAY_S)
         run_s = self.durations.run_s(log, 1 - np.random.default_rng(0).random(len(log)))
-        self._recent = Jobs.submitted(log.work, log.submit_s, log.gpus, run_s, log.limit_s)
+        self._recent = replace(log, run_s=run_s)
         own = log.work == np.arange(classes)[:, None]
         self.gang = np.array([by_gpus(log.gpus, log.gpus * run_s * one, _LARGE_GANG) for one in own])
         fits = [_lives(run_s[one], log.gpus[one], fleet.slot_s) for one in own]
         self._lasting, self.mix, self.life_s = map(np.array, zip(*fits, strict=True))
         """A GPU that starts is of two kinds, by `mix`, and each kind ends at the rate of 1 / `life_s`."""
         self._arrivals: dict[bool, Array] = {}
+        self._tables: dict[float, Array] = {}
 
     def _working(self, first_s: Array | float) -> Array:
         dates = (np.asarray(first_s) // _DAY_S).astype(np.int64).astype("datetime64[D]")
@@ -56,10 +57,12 @@ class Habits:
         """By class and slot of a day, the GPUs that are expected to be asked for and to outlast the slot."""
         fleet, jobs, working = self._fleet, self._recent, bool(self._working(first_s))
         if working not in self._arrivals:
-            days_s, gpus = self._alike(first_s), np.zeros((len(fleet.classes), fleet.slots))
-            since_s = (jobs.submit_s - first_s) % _DAY_S
-            counted = np.isin((jobs.submit_s - since_s).round(), days_s)
-            np.add.at(gpus, (jobs.work, (since_s // fleet.slot_s).astype(int)), jobs.gpus * counted)
+            days_s, classes = self._alike(first_s), len(fleet.classes)
+            firsts = jobs.submit_s.searchsorted(days_s[:, None] + np.arange(fleet.slots + 1) * fleet.slot_s)
+            asked = np.pad(
+                (jobs.gpus * (jobs.work == np.arange(classes)[:, None])).cumsum(1), ((0, 0), (1, 0))
+            )
+            gpus = np.diff(asked[:, firsts]).sum(axis=1)
             hour = max(1, fleet.slots // 24)
             gpus = np.mean([np.roll(gpus, step, axis=1) for step in range(-hour, hour + 1)], axis=0)
             self._arrivals[working] = gpus * self._lasting[:, None] / max(len(days_s), 1)
@@ -67,10 +70,15 @@ class Habits:
 
     def submissions(self, first_s: float, since_s: float) -> list[Array]:
         """For each trial, the table of a day's new jobs from `since_s` on."""
-        days_s, table, tables = self._alike(first_s), self._recent.table(), []
-        for day_s in np.resize(days_s, TRIALS):
-            ends = np.searchsorted(self._recent.submit_s, [day_s + max(since_s - first_s, 0), day_s + _DAY_S])
-            tables.append(table[slice(*ends)].copy())
+        tables = []
+        for day_s in np.resize(self._alike(first_s), TRIALS).tolist():
+            if day_s not in self._tables:
+                day = self._recent.between(day_s, day_s + _DAY_S)
+                self._tables[day_s] = Jobs.submitted(
+                    day.work, day.submit_s, day.gpus, day.run_s, day.limit_s
+                ).table()
+            table = self._tables[day_s]
+            tables.append(table[table["submit_s"].searchsorted(day_s + max(since_s - first_s, 0)) :].copy())
             tables[-1]["submit_s"] += first_s - day_s
         return tables
 
