@@ -245,3 +245,28 @@ def test_a_warm_start_hides_its_run_times_and_goes_through_a_state_file(tmp_path
     assert first.jobs.gpus.tolist() == [8, 16] and np.isnan(first.jobs.run_s).all()
     state = dcenv.plan(made, Open(), day="2024-01-02", out=tmp_path)["energy"].attrs["state"]
     dcenv.plan(made, Open(), day="2024-01-03", state=state)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_briefings_series_and_log_are_those_of_every_job_seen_one_by_one(seed):
+    rng = np.random.default_rng(seed)
+    rows = zip(rng.uniform(0, 240, 60), rng.integers(1, 9, 60), rng.exponential(10, 60), strict=True)
+    made = scenario(classes=[job_class()], days=10, carry_over=True, lead_hours=12, jobs=job_log(*rows))
+    log, zero_s = made.jobs, made.fleet.start_s(made.date_of(0))
+    known_s = zero_s + 8.5 * 86400
+    waits = (log.submit_s < known_s) & (log.submit_s > zero_s + 86400 * seed) & (rng.random(60) < 0.1)
+    first = dcenv.FleetState.first(made.fleet, made.date_of(9), None)
+    briefing = made.briefing(
+        9, start=dataclasses.replace(first, jobs=dataclasses.replace(log[waits], time_s=known_s))
+    )
+    ended = ~waits & (log.submit_s + log.run_s <= known_s)
+    ends_s, edges_s = np.where(ended, log.submit_s + log.run_s, known_s), zero_s + 21600 * np.arange(35)
+    gpu_s = log.gpus @ np.diff(
+        np.clip(edges_s, log.submit_s[:, None], np.fmax(ends_s, log.submit_s)[:, None])
+    )
+    series = np.append(briefing.history.training, briefing.unfinished.training)
+    assert series[:34] == approx(gpu_s / 3600, abs=1e-5)
+    past = log.submit_s < zero_s + 8 * 86400
+    np.testing.assert_array_equal(briefing.history.jobs.run_s, np.where(ended, log.run_s, np.nan)[past])
+    for values in (one for one in vars(briefing.history.jobs).values() if isinstance(one, np.ndarray)):
+        assert len(values if values.base is None else values.base) <= (log.submit_s < known_s).sum()
