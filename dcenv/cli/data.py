@@ -54,7 +54,10 @@ def import_series(
 
 def fetch(
     name: Annotated[
-        str, typer.Argument(help="three-regions, four-grids, burstgpt, or a recipe's TOML file.")
+        str,
+        typer.Argument(
+            help="three-regions, four-grids, burstgpt, us-fleet, world-fleet, flexible, or a recipe's file."
+        ),
     ] = "three-regions",
     out: Annotated[Path | None, typer.Option(help="The folder to write to. By default, its name.")] = None,
     folder: Annotated[Path | None, typer.Option("--from", help="Take the files from this folder.")] = None,

@@ -12,12 +12,14 @@ import tomllib
 from collections.abc import Callable, Sequence
 from datetime import date
 from functools import partial
+from itertools import takewhile
 from pathlib import Path, PurePosixPath
 from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 import pooch
+import tomlkit
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from dcenv.importing import three_regions
@@ -25,6 +27,8 @@ from dcenv.importing.merging import CALLS, REGION, import_series
 from dcenv.importing.options import ImportOptions
 from dcenv.importing.regions.atlas import RegionFile
 from dcenv.importing.regions.filling import RegionImport, import_region
+from dcenv.importing.rhythms import Rhythm, import_rhythms
+from dcenv.importing.spec_edits import set_key
 from dcenv.model.errors import InputError, suggest
 from dcenv.scenario.spec_file import SPEC_NAME, read_fields, read_spec, recipe_files
 from dcenv.tables import read_table, read_text
@@ -117,6 +121,7 @@ class Recipe(BaseModel):
     scenario: str
     files: dict[str, PinnedFile] = {}
     imports: list[RecipeImport] = []
+    rhythms: list[Rhythm] = []
     first_day: date | None = None
     last_day: date | None = None
     step: Literal["three-regions"] | None = None
@@ -132,6 +137,8 @@ class Recipe(BaseModel):
     def _imports_its_files(self) -> Self:
         if bool(self.imports) == bool(self.step):
             raise ValueError("a recipe needs either [[imports]] or a step")
+        if self.rhythms and self.step:
+            raise ValueError("rhythms go with [[imports]], and not with a step")
         if self.imports and all(one.kind == CALLS for one in self.imports):
             raise ValueError("a recipe must import a series too, beside its calls")
         for one in self.imports:
@@ -149,6 +156,43 @@ class Recipe(BaseModel):
         return list(dict.fromkeys(file for region in regions for file in region.files))
 
 
+def _with_base(path: Path, later: tuple[Path, ...] = ()) -> dict[str, Any]:
+    """A recipe's keys, over those of the one that it extends."""
+    own = read_fields(path)
+    if (name := own.pop("extends", None)) is None:
+        return own
+    shipped, later = recipe_files(), (*later, path.resolve())
+    if not (base_path := shipped.get(str(name), path.parent / str(name))).is_file():
+        raise InputError(f"{path}: extends: there is no recipe {name!r}. {suggest(str(name), shipped)}")
+    if base_path.resolve() in later:
+        raise InputError(f"{path}: extends: {name!r} leads back to this recipe. Name another.")
+    base = _with_base(base_path, later)
+    fields = base | own
+    for key in base.keys() & own.keys():
+        if isinstance(base[key], list) and isinstance(own[key], list):
+            fields[key] = base[key] + own[key]
+        elif isinstance(base[key], dict) and isinstance(own[key], dict):
+            fields[key] = base[key] | own[key]
+        elif key == "scenario" and isinstance(base[key], str) and isinstance(own[key], str):
+            fields[key] = _with_keys(base[key], own[key], f"{path}: scenario")
+    return fields
+
+
+def _with_keys(base: str, own: str, place: str) -> str:
+    """The base's text with the other's keys, below the other's opening comments."""
+    try:
+        document, keys = tomlkit.parse(base), tomllib.loads(own)
+    except ValueError as error:
+        raise InputError(f"{place}: it, or the one that it extends, is not valid TOML: {error}.") from None
+    for key, value in keys.items():
+        if isinstance(value, dict | list) or "name" not in document:
+            document[key] = value
+        else:
+            set_key(document, key, value)
+    comments = takewhile(lambda line: line.startswith("#"), own.splitlines())
+    return "".join(f"{line}\n" for line in (*comments, "")) + document.as_string()
+
+
 def read_recipe(source: str | Path) -> Recipe:
     """A shipped recipe by its name, or any by its path."""
     shipped = recipe_files()
@@ -158,7 +202,7 @@ def read_recipe(source: str | Path) -> Recipe:
             f"There is no scenario or recipe file {str(source)!r} to fetch. {suggest(str(source), shipped)}"
         )
     try:
-        recipe = Recipe.model_validate(read_fields(path))
+        recipe = Recipe.model_validate(_with_base(path))
     except ValidationError as failure:
         # A misspelt key is also a missing one, and the spelling is the cause.
         error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
@@ -264,7 +308,17 @@ def _find(pinned: list[PinnedFile], folder: Path) -> list[Path]:
 
 BASE_URL = "https://raw.githubusercontent.com"
 # The rest of an import's notes advise on options, which a recipe has settled.
-_CHANGES = ("Filled", "Left a gap", "Moved", "Multiplied", "Scaled", "Replaced")
+_CHANGES = (
+    "Filled",
+    "Left a gap",
+    "Moved",
+    "Multiplied",
+    "Scaled",
+    "Replaced",
+    "Resampled",
+    "Dropped",
+    "Cut",
+)
 
 
 def obtain(
@@ -293,7 +347,7 @@ def fetch(
 ) -> pd.DataFrame:
     """Build a scenario of measured data in `out` (its name, if not given), and return its series.
 
-    `name` is three-regions, four-grids, burstgpt, or the path of a recipe.
+    `name` is three-regions, four-grids, burstgpt, us-fleet, world-fleet, flexible, or the path of a recipe.
     The files come from `folder` if it is given. Otherwise they are downloaded once into `cache`.
     `attrs["notes"]` says what was filled and changed.
     """
@@ -353,6 +407,8 @@ def _imported(
                 raise InputError(f"importing {one.label}: {error}") from None
             notes += [f"{one.label}: {note}" for note in part.attrs.pop("notes") if note.startswith(_CHANGES)]
             parts += [part] * (one.kind != CALLS)
+        if recipe.rhythms:
+            parts += import_rhythms(recipe.rhythms, spec_path, Path(copies))
     series = parts[0]
     for part in parts[1:]:
         series = part.combine_first(series)
