@@ -23,13 +23,13 @@ from dcenv import (
 )
 from policies.checks import require, require_choice, too_few_trials
 from policies.forecasting.features import completed, days_after_another
+from policies.margins import Tuned, trial_days, tune
 from policies.scheduling.job_trials import gpus_by_pool
 from policies.scheduling.look_ahead import call_limits_kw
 from policies.scheduling.pools import Pools
-from policies.uncertainty.conformal import RECENT_DAYS, first_within
 
 _TARGETS = np.arange(20, 100, 5) / 100
-_FINE_TARGETS = np.append(np.arange(100, 30, -2), np.arange(30, 1, -1)) / 100
+_SAFE_TARGETS = np.arange(100, 15, -5) / 100
 _USUAL_TARGET = 0.7
 _TOLERANCE = 0.1
 """Like Kubernetes's autoscaler, it leaves a service as it is while its load is this near the target."""
@@ -45,7 +45,7 @@ class Autoscale(IntradayPolicy):
     target: float | None = None
     """The share of their capacity at which instances should run. None leaves it to the training days."""
     tune: str = "cost"
-    """With `epsilon`, each day takes the highest target that would have kept ε on recent days."""
+    """With `epsilon`, each service takes the cheapest target and floor that kept ε on recent days."""
 
     def __post_init__(self) -> None:
         require_choice(self, "tune", "cost", "epsilon")
@@ -68,10 +68,11 @@ class Autoscale(IntradayPolicy):
 
     def plan(self, briefing: Briefing) -> Plan:
         fleet, past, plan = briefing.fleet, completed(briefing).history, Plan.empty(briefing.fleet)
-        target = plan.notes["target"] = _safe_target(briefing) if self._for_epsilon else self._target
+        scaler = self._new_scaler(briefing)
+        plan.notes["target"] = float(scaler.tuned.margin.mean()) if scaler.tuned else self._target
         if not len(past):
             return plan
-        day, scaler = -7 if len(past) >= 7 else -1, _Scaler(briefing, target)
+        day = -7 if len(past) >= 7 else -1
         for slot in range(fleet.slots):
             seen = (
                 past.renewable_kw[-7:, :, slot].mean(axis=0),
@@ -87,14 +88,16 @@ class Autoscale(IntradayPolicy):
 
     def decide(self, now: SlotBriefing) -> SlotDecision:
         if now.slot == 0 or self._scaler is None:
-            target = now.commitment.notes.get("target") if self._for_epsilon else self._target
-            self._scaler = _Scaler(now.briefing, target or _safe_target(now.briefing))
+            self._scaler = self._new_scaler(now.briefing)
         self._scaler.look_at(now.briefing, now.stored_kwh)
         past, last = now.briefing.history, []
         for name in ("renewable_kw", "training", "inference"):
             today, earlier = getattr(now, name), getattr(past, name)
             last.append(today[:, -1] if now.slot else earlier[-1, :, -1] if len(past) else today.sum(axis=1))
         return self._scaler.decide(now.slot, last[0], last[1], last[2], now.queued_gpu_hours)
+
+    def _new_scaler(self, briefing: Briefing) -> "_Scaler":
+        return _Scaler(briefing, self._target, _tuned(briefing) if self._for_epsilon else None)
 
     def state(self) -> dict[str, Any]:
         return {"target": self._target}
@@ -122,39 +125,23 @@ def _scaling_cost(history: History, target: float) -> float:
     return cost
 
 
-def _safe_target(briefing: Briefing) -> float:
-    """The highest that would have kept ε for inference. Training has the sites' GPUs at any target."""
-    past, epsilon = briefing.history, briefing.settings.epsilon
-    days = days_after_another(past)[-max(RECENT_DAYS, calibration_days_needed(epsilon)) :]
-    if not len(days) or not past.fleet.services:
-        return _USUAL_TARGET
-    return float(_FINE_TARGETS[first_within(_violation_rates(past, days), epsilon)])
-
-
-def _violation_rates(past: History, days: Array) -> Array:
-    """By target and day, the share of the services whose requests would have exceeded their instances."""
-    fleet, pools = past.fleet, Pools(past.fleet)
+def _tuned(briefing: Briefing) -> Tuned | None:
+    """Each service's target, floor and ceiling, from what the scaler would have run on recent days."""
+    fleet, past, epsilon = briefing.fleet, briefing.history, briefing.settings.epsilon
+    days = days_after_another(past)[-trial_days(epsilon) :]
+    if not len(days) or not fleet.services:
+        return None
     # Where days are joined, the tolerance carries the evening's instances past midnight.
-    lead = 1 + fleet.slots // 8 * fleet.spec.carry_over
-    rates = np.concatenate([past.inference[days - 1, :, -lead:], past.inference[days]], axis=2).T
-    free_gpus = np.full((len(rates) - 1, len(_FINE_TARGETS), len(days)), float(fleet.inference_gpus.sum()))
-    violated = np.zeros(free_gpus.shape[1:])
-    for service in np.argsort(rates.mean(axis=(0, 2)) * pools.frugal_gpus.max(axis=0), kind="stable"):
-        capacities = pools.capacity[:, service] * pools.frugal[:, service]
-        capacity, size = capacities.max() or 1, fleet.config_gpus[service, capacities.max(axis=0).argmax()]
-        most = (fleet.inference_gpus // size) @ capacities.any(axis=1)
-        load, instances = rates[:, service] / capacity, np.zeros(violated.shape)
-        over = np.zeros(violated.shape, bool)
-        for slot, free in enumerate(free_gpus):
-            wanted = np.maximum(load[slot] / _FINE_TARGETS[:, None], 1e-9)
-            near = np.abs(wanted - instances) <= _TOLERANCE * instances
-            instances = np.where(near, instances, np.ceil(wanted))
-            instances = np.minimum(instances, np.minimum(np.floor(free / size), most))
-            free -= instances * size
-            if slot + 1 >= lead:
-                over |= load[slot + 1] > instances * (1 + 1e-9)
-        violated += over
-    return violated / len(fleet.services)
+    lead, pools = 1 + fleet.slots // 8 * fleet.spec.carry_over, Pools(fleet)
+    rates = np.concatenate([past.inference[days - 1, :, -lead:], past.inference[days, :, :-1]], axis=2)
+    capacity = (pools.capacity * pools.frugal).max(axis=(0, 2)).clip(1e-9)
+    running = [np.zeros(())]
+    for load in np.moveaxis(rates, 2, 0) / capacity:
+        wanted = np.maximum(load / _SAFE_TARGETS[:, None, None], 1e-9)
+        near = np.abs(wanted - running[-1]) <= _TOLERANCE * running[-1]
+        running.append(np.where(near, running[-1], np.ceil(wanted)))
+    provided = np.stack(running[lead:], axis=-1) * capacity[:, None]
+    return tune(past, _SAFE_TARGETS, provided, past.inference[days], epsilon)
 
 
 def _tiers(distance: Array, usable: Array) -> Iterator[Array]:
@@ -166,8 +153,9 @@ def _tiers(distance: Array, usable: Array) -> Iterator[Array]:
 class _Scaler:
     """Decides a day's slots in order."""
 
-    def __init__(self, briefing: Briefing, target: float) -> None:
+    def __init__(self, briefing: Briefing, target: float, tuned: Tuned | None) -> None:
         self._fleet: Fleet = briefing.fleet
+        self.tuned = tuned
         self._target, self._pools = target, Pools(briefing.fleet)
         running = briefing.start.instances if briefing.start else None
         self._running = np.zeros(self._pools.usable.shape) if running is None else running
@@ -273,11 +261,13 @@ class _Scaler:
         fleet, pools, instances = self._fleet, self._pools, np.zeros(self._running.shape)
         gpus, kw = fleet.inference_gpus.copy(), room_kw.copy()
         running = (self._running * pools.capacity).sum(axis=(0, 2))
+        target, floor, ceiling = self.tuned or np.outer([self._target, 0, np.inf], np.ones(len(rate)))
         # Where the fleet is short, the smallest services still get their instances.
         for service in np.argsort(rate * pools.frugal_gpus.max(axis=0), kind="stable"):
-            wanted = max(rate[service] / self._target, 1e-9)  # one instance at least
+            wanted = max(rate[service] / target[service], 1e-9)  # one instance at least
             if abs(wanted - running[service]) <= _TOLERANCE * running[service]:
                 wanted = running[service] * (1 - 1e-9)
+            wanted = min(max(wanted, floor[service]), max(ceiling[service], rate[service], 1e-9))
             trips = np.array([fleet.spec.inference[service].rtt_s.get(site, 0.0) for site in fleet.sites])
             for tier in _tiers(trips, pools.frugal[:, service].any(axis=1)):
                 # The site with the most room comes last, and takes what the others could not.

@@ -14,21 +14,20 @@ from dcenv import (
     History,
     Plan,
     Settings,
-    calibration_days_needed,
     planned_load_kw,
     simulate,
 )
 from policies.checks import require_choice
 from policies.forecasting.features import Context, announced, examples, series_of
 from policies.forecasting.split import DaySplit
+from policies.margins import trial_days, tune
 from policies.scheduling import expected_draw_kw
 from policies.scheduling.look_ahead import call_limits_kw
 from policies.static import Static
-from policies.uncertainty.conformal import RECENT_DAYS, first_within
 from policies.uncertainty.sets import Box
 
 _SHARES = (0.0, 0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1.0, 1.5, 2.0, 3.0, 5.0, 8.0)
-_FINE_SHARES = np.arange(100 * _SHARES[-1] + 1) / 100
+_SAFE_SHARES = np.append(np.arange(0, 100, 5), [100, 125, 150, 200, 300]) / 100
 _TRIAL_DAYS = 20
 
 
@@ -40,7 +39,7 @@ class Headroom(Static):
     share: float | None = None
     """The headroom above the forecast of demand. None leaves it to the training days."""
     tune: str = "cost"
-    """With `epsilon`, inference gets the least share that kept ε on recent days, and training every GPU."""
+    """With `epsilon`, each service gets the cheapest share and floor that kept ε, and training every GPU."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -103,12 +102,15 @@ class Headroom(Static):
         fleet, expected = briefing.fleet, self.predict(briefing)[0]
         ends = np.cumsum([len(fleet.sites), len(fleet.classes)])
         forecast, observed = (np.split(one, ends, axis=1) for one in self._trials(briefing, expected))
-        share = self.share
-        if share is None:
-            share = _safe_share(forecast[2], observed[2], briefing.settings.epsilon)
-        high = expected * (1 + share * (np.arange(len(expected)) >= ends[1]))[:, None]
+        share, likely, high = self.share or 0.0, np.split(expected, ends), expected.copy()
+        high[ends[1] :] *= 1 + share
+        if self.share is None and fleet.services:
+            provided = np.multiply.outer(1 + _SAFE_SHARES, forecast[2])
+            tuned = tune(briefing.history, _SAFE_SHARES, provided, observed[2], briefing.settings.epsilon)
+            shares, floor, ceiling = (one[:, None] for one in tuned)
+            high[ends[1] :] = np.maximum((likely[2] * (1 + shares)).clip(floor, ceiling), likely[2])
+            share = float(shares.mean())
         plan = self.plan_for(briefing, list(map(Box, expected, high, expected)), None)
-        likely = np.split(expected, ends)
         errors = np.sqrt(np.mean((observed[1] - forecast[1]) ** 2, axis=(0, 2)))
         ready_kw = _open_every_gpu(briefing, plan, likely[0], errors)
         if self.commit == "expected":
@@ -122,7 +124,7 @@ class Headroom(Static):
         """What was forecast and observed on the latest days that the networks did not learn from."""
         if self.predictor is None:
             return expected[None], expected[None]
-        most = max(RECENT_DAYS, calibration_days_needed(briefing.settings.epsilon))
+        most = trial_days(briefing.settings.epsilon)
         forecast, observed = self.learned["predicted"][0], self.learned["observed"]
         context, since = examples(briefing.history)
         days = np.flatnonzero(context.dates.astype(np.int64) > self.learned["last_day"])[-most:]
@@ -130,15 +132,6 @@ class Headroom(Static):
             forecast = np.concatenate([forecast, self.predictor.predict(context.select(days))[0]])
             observed = np.concatenate([observed, since[days]])
         return forecast[-most:], observed[-most:]
-
-
-def _safe_share(forecast: Array, observed: Array, epsilon: float) -> float:
-    """The least that would have kept ε. Arrays are by day, service and slot."""
-    if not observed.size:
-        return 0.0
-    needed = (observed / np.maximum(forecast, 1e-9)).max(axis=2) - 1
-    rates = (needed > _FINE_SHARES[:, None, None] + 1e-9).mean(axis=2)
-    return float(_FINE_SHARES[first_within(rates, epsilon)])
 
 
 def _open_every_gpu(briefing: Briefing, plan: Plan, renewable_kw: Array, errors: Array) -> Array:

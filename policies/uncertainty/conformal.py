@@ -13,8 +13,6 @@ from dcenv import Array, SetupError, as_written, calibration_days_needed
 
 # A series that never varied has no deviation to divide by.
 MIN_DEVIATION = 1e-9
-RECENT_DAYS = 99
-"""A baseline that is tuned for ε tries its settings on so many days, or on more if ε needs them."""
 _BURSTY = 2.0
 """A series is bursty if a bad day's worst error is over this many times its mean."""
 LEAST_OFFSET = -0.25
@@ -34,16 +32,6 @@ def threshold(scores: Array, epsilon: float) -> Array:
     if len(scores) < (need := calibration_days_needed(epsilon)):
         raise SetupError(f"ε = {epsilon:g} needs {need} calibration days, and there are {len(scores)}.")
     return np.sort(scores, axis=0)[max(1, rank(len(scores), epsilon)) - 1]
-
-
-def first_within(rates: Array, epsilon: float) -> int:
-    """Of settings from the cheapest on, the first that keeps ε, or else the first with the lowest rate.
-
-    `rates` is by setting and day. As in `threshold`, the day to come counts as one more that fails.
-    """
-    failed = rates.sum(axis=1).round(9)
-    allowed = float(as_written(epsilon) * (rates.shape[1] + 1) - 1)
-    return int(np.argmax(failed <= max(round(allowed, 9), failed.min())))
 
 
 def box_scores(low: Array, high: Array, observed: Array, joint: Array) -> Array:

@@ -10,7 +10,7 @@ from dcenv.cli.printing import print_results
 from dcenv.report.page import render
 from policies.autoscale import Autoscale
 from policies.headroom import Headroom
-from policies.uncertainty.conformal import first_within
+from policies.margins import tune
 
 
 def operated(scenario, **settings):
@@ -78,44 +78,48 @@ def test_the_report_and_the_terminal_give_the_baselines_settings(share, warned, 
         assert ("savings against it are overstated" in text) == warned
 
 
-@pytest.mark.parametrize(("failures", "chosen"), [([5, 2, 1, 0], 2), ([9, 4, 4, 6], 1), ([1, 3, 0, 0], 0)])
-def test_the_day_to_come_counts_as_one_more_that_fails(failures, chosen):
-    """At ε = 0.1, 19 days and the next may hold two failures, so the 19 may hold one."""
-    assert first_within(np.arange(19) < np.array(failures)[:, None], 0.1) == chosen
-
-
-def with_bursts(days, bursts):
-    """400 requests a second, and in the third slot of some days more."""
-    rates = np.full((days, 1, 4), 400.0)
+def with_bursts(days, bursts, usual=400.0, gpus=10_000):
+    """Steady requests, but for the third slot of some days. Excess requests cost nothing."""
+    rates = np.full((days, 1, 4), usual)
     rates[list(bursts), 0, 2] = list(bursts.values())
-    site = cases.site(inference_gpus=10_000, grid_max_kw=1e6)
-    return cases.scenario([site], services=[cases.service()], days=days, inference=rates)
+    sites, free = [cases.site(inference_gpus=gpus, grid_max_kw=1e6)], {"excess_request": 0}
+    return cases.scenario(sites, services=[cases.service()], days=days, inference=rates, settlement=free)
 
 
-@pytest.mark.parametrize(("epsilon", "target"), [(0.05, 0.25), (0.1, 0.5), (0.15, 0.8), (0.2, 1.0)])
-def test_autoscale_takes_the_highest_target_that_kept_epsilon(epsilon, target):
-    """Of 19 trial days, these ε leave 0, 1, 2 and 3 to fail."""
-    scenario = with_bursts(21, {3: 1600, 8: 800, 12: 500})
-    policy = Autoscale(tune="epsilon")
-    outcome = dcenv.compare(scenario, {"it": policy}, test_days=1, engine="analytic", epsilon=epsilon)
-    plan = outcome.closeups["it"].plan
-    assert plan.notes["target"] == target and plan.instances.sum(axis=(0, 1, 2))[0] == np.ceil(50 / target)
+@pytest.mark.parametrize(
+    ("epsilon", "margin", "floor"), [(0.05, 1, 400), (0.1, 1, 400), (0.15, 2, 0), (0.2, 1, 0)]
+)
+def test_the_day_to_come_and_a_floor_each_count_as_a_failure(epsilon, margin, floor):
+    """Of 19 days, these ε leave 0, 1, 2 and 3 to fail. The margins provide 100 and 200."""
+    scenario = with_bursts(19, {3: 400, 8: 300, 12: 200}, usual=100.0)
+    past, margins = scenario.history(range(19)), np.array([1, 2])
+    tuned = tune(
+        past, margins, np.multiply.outer(margins, np.full((19, 1, 4), 100.0)), past.inference, epsilon
+    )
+    assert (tuned.margin[0], tuned.floor[0]) == (margin, floor)
 
 
-def test_autoscale_follows_demand_that_turns_bursty():
-    scenario = with_bursts(24, dict.fromkeys(range(20, 24), 800))
+def test_autoscale_lowers_its_target_for_a_load_that_doubles():
+    """A floor of 3,200 would run 400 instances all day."""
+    rates = [400, 800, 1600, 3200, 1600, 800]
+    sites = [cases.site(inference_gpus=10_000, grid_max_kw=1e6)]
+    scenario = cases.scenario(sites, services=[cases.service()], days=21, slot_minutes=240, inference=rates)
+    outcome = operated(scenario, tune="epsilon")
+    assert outcome.plan.notes["target"] == 0.5 and outcome.metrics["violation_inference"] == 0
+
+
+def test_autoscale_takes_a_floor_once_bursts_follow_silence():
+    scenario = with_bursts(24, dict.fromkeys(range(20, 24), 800), usual=0.0)
     days = dcenv.compare(scenario, [Autoscale(tune="epsilon")], test_days=4, engine="analytic").days
-    assert days["target"].tolist() == [1, 1, 0.5, 0.5]
     assert days["violation_inference"].tolist() == [1, 1, 0, 0]
 
 
-def test_autoscale_lowers_its_target_no_further_than_the_fleet_can_follow():
-    """100 instances carry 800 a second, so no target meets the bursts of 1,600."""
-    rates = np.full((21, 1, 4), 400.0)
-    rates[1:9, 0, 2] = [1600, 500] * 4
-    sites = [cases.site(inference_gpus=200)]
-    scenario = cases.scenario(sites, services=[cases.service()], days=21, inference=rates)
-    assert operated(scenario, tune="epsilon").plan.notes["target"] == 0.8
+def test_a_bursty_services_margin_leaves_a_steady_one_its_gpus():
+    rates = np.array([[0, 0, 400, 0], [400] * 4])
+    services = [cases.service("bursty"), cases.service("steady")]
+    scenario = cases.scenario([cases.site(inference_gpus=200)], services=services, days=21, inference=rates)
+    outcome = operated(scenario, tune="epsilon")
+    assert (outcome.plan.instances == 50).all() and outcome.metrics["violation_inference"] == 0
 
 
 def test_tuning_refuses_too_few_days_and_an_unknown_aim():
@@ -129,13 +133,13 @@ def test_tuning_refuses_too_few_days_and_an_unknown_aim():
             kind(tune="safe")
 
 
-@pytest.mark.parametrize(("epsilon", "shares"), [(0.1, [0, 0, 0.5, 0.5]), (0.06, [0, 1, 1, 1])])
-def test_headroom_takes_the_least_share_that_kept_epsilon_on_days_it_did_not_learn_from(epsilon, shares):
+@pytest.mark.parametrize(("epsilon", "violated"), [(0.1, [1, 1, 0, 1]), (0.06, [1, 0, 0, 0])])
+def test_headroom_keeps_epsilon_on_the_days_since_it_was_fitted(epsilon, violated):
     """The forecast is 400. With 20 days held out, these ε leave one later day to fail, or none."""
-    scenario = with_bursts(72, {68: 800, 69: 600, 70: 500})
+    scenario = with_bursts(72, {68: 800, 69: 600, 70: 500, 71: 700})
     policy = Headroom(tune="epsilon", steps=5)
     days = dcenv.compare(scenario, [policy], test_days=4, engine="analytic", epsilon=epsilon).days
-    assert days["headroom"].tolist() == shares
+    assert days["violation_inference"].tolist() == violated
 
 
 @pytest.mark.parametrize(("grid_max_kw", "gpus"), [(1000, 100), (70, 70)])
