@@ -52,6 +52,7 @@ nav:
       - reference/three-regions.md
       - reference/measured-scenarios.md
       - reference/importing.md
+      - reference/regions.md
       - reference/logs.md
       - reference/serving-benchmarks.md
       - reference/check.md

@@ -23,6 +23,7 @@ from dcenv.cli import app
 from dcenv.cli.flags import choices
 from dcenv.envs.v1 import day_ahead, intraday
 from dcenv.importing.options import GROUPS as IMPORT_GROUPS
+from dcenv.importing.regions.atlas import read_atlas
 from dcenv.model.metrics import COLUMNS
 from dcenv.model.options import GROUPS
 from dcenv.model.schema import KINDS
@@ -101,6 +102,25 @@ def keys(model=Spec, path=()):
 def import_options():
     for title, group in IMPORT_GROUPS.items():
         _table([title.lower(), "default", "meaning"], _fields(group, flag))
+
+
+def regions():
+    rows = [
+        (
+            *(f"`{one.zone}`", one.name, one.market, one.currency, one.weather_at),
+            f"{one.start:%Y-%m-%d %H:%M} to {one.end:%Y-%m-%d %H:%M}",
+            one.caveat + f" No prices for {' and '.join(map(str, one.missing))}." * bool(one.missing),
+        )
+        for one in read_atlas().regions.values()
+    ]
+    _table(["zone", "region", "market", "prices in", "weather of", "hours, in UTC", "what to know"], rows)
+    print(*(f"- {source.credit}" for source in read_atlas().sources.values()), "", sep="\n")
+
+
+def exchange_rates():
+    rates = {code: years for code, years in read_atlas().per_euro.items() if code != "EUR"}
+    rows = [(str(year), *(f"{years[year]:g}" for years in rates.values())) for year in rates["USD"]]
+    _table(["a euro, in", *rates], rows)
 
 
 def series():

@@ -252,7 +252,7 @@ def _download(pinned: list[PinnedFile], base_url: str, cache: Path) -> list[Path
                 raise _unwritable(cache, error) from None
             raise InputError(
                 f"Cannot download {url}: {_cause(error)}. Try again, or get the files another way and pass "
-                "their folder as --from FOLDER. `dcenv fetch NAME --list` prints their addresses."
+                "their folder as --from FOLDER. `dcenv fetch NAME --list` prints a recipe's addresses."
             ) from None
         except ValueError:
             raise InputError(
@@ -299,9 +299,7 @@ def _find(pinned: list[PinnedFile], folder: Path) -> list[Path]:
                 problem = f"{named[0]} does not have its pinned {file.pin}"
             elif named:
                 problem += f" with the pinned {file.pin} of {file.path}"
-            raise InputError(
-                f"{problem}. Download it unchanged; `dcenv fetch NAME --list` prints its address."
-            )
+            raise InputError(f"{problem}. Download it unchanged from {BASE_URL}/{file.path}")
         paths.append(intact)
     return paths
 

@@ -36,10 +36,17 @@ class Region(_Entry):
     start: datetime
     end: datetime
     missing: tuple[date, ...] = ()
+    carbon_late_until: datetime | None = None
     folder: str = ""
     caveat: str
     sha256: dict[str, dict[int, str]]
     """By source and year."""
+
+    def carbon_rows(self, hours: pd.DatetimeIndex) -> pd.DatetimeIndex:
+        """The times under which the carbon files have these hours."""
+        if self.carbon_late_until is None:
+            return hours
+        return hours.where(hours >= pd.Timestamp(self.carbon_late_until, tz="UTC"), hours + HOUR)
 
 
 class RegionFile(NamedTuple):
@@ -65,7 +72,9 @@ class Atlas(_Entry):
     def files(self, region: Region, source: str, hours: pd.DatetimeIndex) -> list[RegionFile]:
         """Those of a source that hold these hours, oldest first."""
         ends = hours[[0, -1]]
-        if source != "carbon":  # the others hold a local year, on a clock that may be an hour off
+        if source == "carbon":
+            ends = region.carbon_rows(ends)
+        else:  # the others hold a local year, on a clock that may be an hour off
             ends = (ends + pd.TimedeltaIndex([-HOUR, HOUR])).tz_convert(region.timezone)
         pattern, folder = f"{self.root}/{self.sources[source].path}", region.folder or region.zone
         return [

@@ -46,6 +46,10 @@ class RegionImport:
         self.lead = HOUR * max(spec.lead_slots * self.job.grid.hours, price_forecast.LEAST_LEAD_HOURS)
         self.currency = self._currency()
         self.cooling = self.options.cooling or "evaporative"
+        self.asked = [
+            None if day is None else int(np.datetime64(day, "D").astype(int))
+            for day in (self.options.first_day or spec.first_day, self.options.last_day or spec.last_day)
+        ]
         self.traced: tuple[int, int] | None = None
         """The first and the last whole day of the scenario's traces, counted from 1970."""
 
@@ -89,23 +93,26 @@ class RegionImport:
         origin = pd.Timestamp(self.job.grid.origin, tz="UTC")
         first = options.shift_days - (origin - start) // _DAY
         last = options.shift_days + (end - origin) // _DAY - 1
-        asked = [
-            None if day is None else int(np.datetime64(day, "D").astype(int))
-            for day in (options.first_day or self.spec.first_day, options.last_day or self.spec.last_day)
-        ]
-        traced = self.traced or (first, last)
+        asked, traced = self.asked, self.traced
+        if not traced or any(day is not None and not traced[0] <= day <= traced[1] for day in asked):
+            traced = first, last
         begin = max(first, traced[0]) if asked[0] is None else asked[0]
         stop = min(last, traced[1]) if asked[1] is None else asked[1]
         if asked[0] is not None and asked[1] is not None and begin > stop:
             raise InputError(f"The first day, {_dated(begin)}, is after the last, {_dated(stop)}. Swap them.")
         if not first <= begin <= stop <= last:
-            wanted = [_dated(traced[i] if day is None else day) for i, day in enumerate(asked)]
+            wanted = [_dated(day) for day in asked if day is not None] or list(map(_dated, traced))
             raise InputError(
                 f"{region.zone} has the days from {_dated(first)} to {_dated(last)}"
                 + ", once moved" * bool(options.shift_days)
                 + ", after those that its first forecast needs" * self.realtime
-                + f", and the scenario asks for {' to '.join(dict.fromkeys(sorted(wanted)))}. Choose days "
+                + f", and the scenario asks for {' to '.join(wanted)}. Choose days "
                 "with --first-day and --last-day, or move the region's to yours with --shift-days."
+            )
+        if (asked[0] is None and traced[0] < begin) or (asked[1] is None and stop < traced[1]):
+            self.job.note(
+                f"The traces have days that {region.zone} lacks. To leave them out, set first_day = "
+                f"{_dated(begin)} and last_day = {_dated(stop)} in the scenario."
             )
         return range(begin, stop + 1)
 
@@ -117,7 +124,7 @@ class RegionImport:
                 start -= price_forecast.PAST_DAYS * _DAY + self.lead
             start = max(start, pd.Timestamp(self.region.start, tz="UTC")).floor("h")
             if reading.is_missing(self.region, pd.date_range(start, periods=24, freq="h")).any():
-                start -= _DAY
+                start -= 2 * _DAY  # to the start of that day, and the day before
         return pd.date_range(start.floor("h"), end.ceil("h") - HOUR, freq="h")
 
     @property
@@ -132,7 +139,7 @@ class RegionImport:
             found[file.source].append(path)
         hours = self._hours("carbon")
         price = reading.prices(self.region, found["price"], self._hours("price"))
-        hourly = reading.carbon(found["carbon"], hours)
+        hourly = reading.carbon(self.region, found["carbon"], hours)
         air = reading.weather(found["weather"], hours).to_numpy().T
         hourly["pue"], hourly["water"] = cooling.pue(self.cooling, *air), cooling.water(self.cooling, *air)
         for values in (price, hourly):
@@ -160,11 +167,11 @@ class RegionImport:
 
     def _forecast(self, price: pd.Series, steps: Array) -> Array:
         hours, values = pd.DatetimeIndex(price.index), price.to_numpy()
-        weekend = hours.tz_convert(self.region.timezone).dayofweek.to_numpy() >= 5
+        weekend = hours.tz_convert(self.region.timezone).day_of_week.to_numpy() >= 5
         known = (self._start_of(self.days.start) - self.lead - hours[0]) // HOUR
         return np.array(
             [
-                price_forecast.forecast(values[: known + 24 * day], known + 24 * day, wanted, weekend)
+                price_forecast.forecast(values[: known + 24 * day], wanted, weekend)
                 for day, wanted in enumerate(steps)
             ]
         )
@@ -185,19 +192,24 @@ class RegionImport:
         )
         return pd.Series(rates)[years].to_numpy()
 
-    def modelled(self) -> dict[str, str]:
-        """The method of each series, or day of one, that is not as measured."""
+    @property
+    def methods(self) -> dict[str, str]:
+        """That of each series that is modelled."""
         methods = {f"{kind}:{self.site}": cooling.METHOD.format(self.cooling) for kind in ("pue", "water")}
         if self.realtime:
-            made = f"A forecast, made {self.lead / HOUR:g} hours before each day begins"
+            made = f"a forecast, made {self.lead / HOUR:g} hours before each day begins"
             methods[f"price:{self.site}"] = f"{made}: {price_forecast.METHOD}"
+        return methods
+
+    @property
+    def repairs(self) -> dict[str, str]:
+        """The same, for each missing day of prices."""
         hours = self._hours("carbon")
         filled = hours[reading.is_missing(self.region, hours)].tz_convert(self.region.timezone)
-        for day in dict.fromkeys(filled.date):
-            moved = np.datetime64(day) + self.options.shift_days
-            name = f"{'realtime_' * self.realtime}price:{self.site} on {moved}"
-            methods[name] = f"{self.region.zone}'s files lack that local day, so it repeats the day before"
-        return methods
+        series = f"{'realtime_' * self.realtime}price:{self.site}"
+        method = f"{self.region.zone}'s files lack that local day, so it repeats the day before"
+        days = [np.datetime64(day) + self.options.shift_days for day in dict.fromkeys(filled.date)]
+        return {f"{series} on {day}": method for day in days}
 
 
 def _dated(day: int) -> str:
@@ -212,15 +224,13 @@ def import_region(
     one = RegionImport(zone, read_spec(spec_path), options)
     job, per_day = one.job, one.spec.slots
     path = merging.traces_path(spec_path, job)
-    if len(slots := merging.existing(job, path, one.spec).index) >= per_day:
-        one.traced = -(-int(slots[0]) // per_day), (int(slots[-1]) + 1) // per_day - 1
+    if None in one.asked and len(slots := merging.existing(job, path, one.spec).index):
+        first, last = -(-int(slots[0]) // per_day), (int(slots[-1]) + 1) // per_day - 1
+        one.traced = (first, last) if first <= last else None
     job.files = obtain(one.files)
     new = one.series(job.files)
     # A download takes a while, in which the traces may have changed.
-    old, dropped = merging.existing(job, path, one.spec), f"realtime_price:{one.site}"
-    if one.spec.sites[job.catalog.by_kind["price"].index(f"price:{one.site}")].market == "realtime":
-        old = old if one.realtime or not one.options.replace else old.drop(columns=dropped, errors="ignore")
-    merged = merging.merged_into(job, old, new)
+    merged = merging.merged_into(job, _in_its_market(one, merging.existing(job, path, one.spec)), new)
     spec = merging.extended(spec_path, text := _edited(read_text(spec_path), one))
     write_with_spec(spec_path, text, {path: partial(write_traces, spec=spec, frame=merged)}, job.files)
     _tell(one, new, path)
@@ -231,10 +241,25 @@ def import_region(
     return new
 
 
+def _in_its_market(one: RegionImport, old: pd.DataFrame) -> pd.DataFrame:
+    """The traces, without a site's prices from the other kind of market, which would be misread."""
+    was_realtime = any(site.name == one.site and site.market == "realtime" for site in one.spec.sites)
+    prices = [name for name in (f"price:{one.site}", f"realtime_price:{one.site}") if name in old]
+    if was_realtime == one.realtime or not prices:
+        return old
+    if not one.options.replace:
+        raise InputError(
+            f"{one.region.zone}'s market is {one.region.market}, and {one.site} has prices from the other "
+            "kind. Pass --replace to remove them."
+        )
+    one.job.note(f"Removed the old {' and '.join(prices)}, as the site's market has changed.")
+    return old.drop(columns=prices)
+
+
 def _edited(text: str, one: RegionImport) -> str:
     """The scenario's file with the site's market, a currency, and what is now modelled."""
     document: Any = tomlkit.parse(text)
-    site, methods = entry(document, "sites", one.site), one.modelled()
+    site, methods = entry(document, "sites", one.site), one.methods | one.repairs
     if one.realtime:
         set_key(site, "market", "realtime")
     elif site.get("market") == "realtime":
@@ -244,10 +269,14 @@ def _edited(text: str, one: RegionImport) -> str:
         one.job.note(
             f"The scenario named no currency, and now has {one.currency}. Its prices must be in that."
         )
-    tables = document.get("modelled", [])
+    tables, price = document.get("modelled", []), f"price:{one.site}"
     for position in reversed(range(len(tables))):
         name = tables[position]["series"]
-        if name in methods or name == f"price:{one.site}":
+        series, _, day = name.rpartition(" on ")
+        refilled = series.removeprefix("realtime_") == price and _dated(one.days[0]) <= day <= _dated(
+            one.days[-1]
+        )
+        if name in methods or name == price or refilled:
             if methods.get(name) == tables[position].get("method", ""):
                 del methods[name]
             else:
@@ -270,9 +299,7 @@ def _tell(one: RegionImport, new: pd.DataFrame, path: Path) -> None:
         note(f"Moved the series by {one.options.shift_days:,} days.")
     if one.realtime:
         note(f'{one.site} has market = "realtime": plans see a forecast, and every kWh pays the real price.')
-    for name, method in one.modelled().items():
-        note(
-            f"Filled {name}. {method}."
-            if name.split(" on ")[0] in new and name not in new
-            else f"{name} is modelled. {method[0].upper()}{method[1:]}."
-        )
+    for name, method in one.methods.items():
+        note(f"{name} is modelled: {method}.")
+    for name, method in one.repairs.items():
+        note(f"Filled {name}: {method}.")

@@ -27,10 +27,11 @@ def is_missing(region: Region, hours: pd.DatetimeIndex) -> pd.Series:
     return pd.Series(days.isin(pd.DatetimeIndex(region.missing)), hours)
 
 
-def carbon(paths: Sequence[Path], hours: pd.DatetimeIndex) -> pd.DataFrame:
+def carbon(region: Region, paths: Sequence[Path], hours: pd.DatetimeIndex) -> pd.DataFrame:
     """`carbon` in kg/kWh, of direct emissions, and `cfe` as a share."""
     rows = pd.concat(pd.read_csv(path, index_col="Datetime (UTC)", low_memory=False) for path in paths)
-    rows = rows.set_axis(pd.to_datetime(rows.index, utc=True, format="ISO8601")).reindex(hours)
+    rows = rows.set_axis(pd.to_datetime(rows.index, utc=True, format="ISO8601"))
+    rows = rows.reindex(region.carbon_rows(hours)).set_axis(hours)
     grams, percent = rows["Carbon Intensity gCO₂eq/kWh (direct)"], rows["Low Carbon Percentage"]
     return pd.DataFrame({"carbon": grams / 1000, "cfe": percent / 100})
 
