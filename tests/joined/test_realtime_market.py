@@ -116,6 +116,20 @@ def test_neither_real_prices_to_come_nor_a_premium_change_what_a_policy_does(pol
     assert dear_kw == approx(drawn_kw) and dear_cost == approx(cost)
 
 
+def test_a_briefing_holds_no_real_price_from_after_its_lead():
+    latest = []
+
+    class Spy(dcenv.Policy):
+        def plan(self, briefing):
+            pasts = briefing.history.realtime_price, briefing.unfinished.realtime_price
+            latest.append(max(map(np.nanmax, pasts)))
+            assert briefing.future is None and briefing.price.max() < 1
+            return Plan.empty(briefing.fleet)
+
+    dcenv.compare(busy(np.arange(96.0).reshape(24, 1, 4)), [Spy()], test_days=2, engine="analytic")
+    assert latest == [22 * 4 - 3, 23 * 4 - 3]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["DayAhead-v0", "Intraday-v0", "DayAhead-v1", "Intraday-v1"])
 def test_an_agent_sees_the_forecast_and_pays_the_real_price(name):
