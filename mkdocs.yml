@@ -15,6 +15,7 @@ nav:
   - index.md
   - tutorial.md
   - benchmark.md
+  - suite-2.md
   - full-fleets.md
   - How-to guides:
       - how-to/your-data.md

@@ -8,7 +8,7 @@ import inspect
 import json
 import re
 import textwrap
-from functools import partial
+from functools import cache, partial, wraps
 from pathlib import Path
 from typing import get_args
 
@@ -19,6 +19,8 @@ from pydantic import BaseModel
 import dcenv
 from dcenv.benchmarking import suite as suite_of
 from dcenv.benchmarking.ranking import ranking, scored
+from dcenv.benchmarking.runs import read_runs
+from dcenv.benchmarking.savings import score_tables, score_terms
 from dcenv.cli import app
 from dcenv.cli.flags import choices
 from dcenv.envs.v1 import day_ahead, intraday
@@ -29,6 +31,7 @@ from dcenv.model.options import GROUPS
 from dcenv.model.schema import KINDS
 from dcenv.model.settings import flag
 from dcenv.model.spec import Spec
+from dcenv.report.standings import Standings
 from policies import scheduling
 from policies.uncertainty import sets
 
@@ -150,13 +153,14 @@ def environment(name):
     print(f"\n{text}\n".replace("## Arguments", "## Further arguments").replace("\n## ", "\n### "))
 
 
-def suite():
-    shared = suite_of.OPTIONS["paper"]
+def suite(version=1):
+    chosen = suite_of.SUITES[version]
+    shared = chosen.options["paper"]
     fixed = f"ε = {shared['epsilon']}, seed {shared['seed']} and the {shared['engine']} engine"
-    print(f"\nVersion {suite_of.VERSION} has {fixed}.")
+    print(f"\nVersion {version} has {fixed}.")
     rows = [
         (f"`{name}`", str(one["test_days"]), f"one in {one['test_every']}" if "test_every" in one else "all")
-        for name, one in suite_of.OPTIONS.items()
+        for name, one in chosen.options.items()
     ]
     _table(["scenario", "last days held out", "of which are tested"], rows)
 
@@ -184,6 +188,93 @@ def scores(*only):
         if row.policy in only or not only or pd.notna(row.rank)
     ]
     _table(["rank", "policy", "mean regret", *_KINDS, *suite_of.OPTIONS], rows)
+
+
+def suite_2_entries():
+    """The names that stand for a policy with settings."""
+    rows = [
+        (f"`{label}`", f"`{policy}`", ", ".join(f"`{key}={value}`" for key, value in settings.items()))
+        for label, (policy, settings) in suite_of.SUITES[2].entries.items()
+        if settings
+    ]
+    _table(["name", "runs", "with"], rows)
+
+
+@cache
+def _standings():
+    second = suite_of.SUITES[2]
+    runs = read_runs(second)
+    first = {run.scenario: run.outline for run in runs}
+    for run in runs:
+        if not suite_of.alike(run.outline, first[run.scenario]):
+            raise ValueError(f"The scores of {run.scenario} come from two versions of it. Score them again.")
+    names = [name for name in second.options if name in first]
+    return Standings(run=score_terms(second, names), **score_tables(second, names, runs, runs))
+
+
+def _of_suite_2(write):
+    """`write` is given the standings, once there are any."""
+
+    @wraps(write)
+    def written(*arguments):
+        if _standings().run["measured"]:
+            write(_standings(), *arguments)
+        else:
+            print("\nNo scores of the measured scenarios ship yet.\n")
+
+    return written
+
+
+def _block(block, only=()):
+    """A table of the report. With `only`, it has the ranked policies and those named."""
+    header = [f"{cell.text}, {cell.note}".strip(", ").lower() for cell in block.columns]
+    ranked = _standings().ranking.dropna(subset="rank")["policy"]
+    rows = [
+        [f"`{name.text}`", *(f"{cell.text} {cell.note}".strip() for cell in cells)]
+        for name, *cells in block.rows
+        if not only or name.text in (*only, *ranked)
+    ]
+    if header[1] == "rank":
+        header, *rows = ([row[1], row[0], *row[2:]] for row in (header, *rows))
+    if rows:
+        _table(header, rows)
+
+
+@_of_suite_2
+def suite_2_scores(standings, *only):
+    """The headline: every ranked policy, and those named; or all."""
+    _block(standings.compact(), only)
+    if standings.run["not_scored"]:
+        print(standings.partial(), end="\n\n")
+
+
+@_of_suite_2
+def suite_2_savings(standings, *only):
+    _block(standings.by_scenario(), only)
+
+
+@_of_suite_2
+def suite_2_rates(standings, *scenarios):
+    """On each of the scenarios; by default, the measured ones."""
+    for name in scenarios or standings.run["measured"]:
+        print(f"\n**{name}**")
+        _block(standings.rates_on(name))
+
+
+@_of_suite_2
+def suite_2_seeds(standings):
+    _block(standings.spread())
+
+
+@_of_suite_2
+def suite_2_penalties(standings, *only):
+    print("", *standings.penalty_order(), sep="\n")
+    _block(standings.penalties(), only)
+
+
+@_of_suite_2
+def suite_2_synthetic(standings, *only):
+    _block(standings.synthetic_part(), only)
 
 
 def _page(name):

@@ -10,7 +10,7 @@ import pandas as pd
 
 from dcenv.benchmarking.ranking import ranking, scored
 from dcenv.benchmarking.runs import ScoredRun, from_suite_1, read_runs, remove_outdated, scored_runs
-from dcenv.benchmarking.savings import BASELINE, GATE, PENALTY_FACTORS, score_tables
+from dcenv.benchmarking.savings import BASELINE, score_tables, score_terms
 from dcenv.benchmarking.suite import YARDSTICK, Scores, Suite, alike, outline
 from dcenv.evaluation.experiment import ResultTables
 from dcenv.evaluation.registry import NamedPolicy, enter, is_registered
@@ -59,11 +59,14 @@ class Board(ABC):
             )
 
     def check(self, name: str, scenario: Scenario) -> None:
-        self.outlines[name] = outline(scenario)
+        self.outlines[name] = self._outline(name, scenario)
         if not (self.rescore or self._scored_on(name)):
             raise InputError(
                 f"{name} is not the scenario of suite {self.suite.version}, so its scores would not compare."
             )
+
+    def _outline(self, name: str, scenario: Scenario) -> dict[str, Any]:
+        return outline(scenario)
 
     def to_run(self, name: str, seed: int, entries: list[NamedPolicy]) -> list[NamedPolicy]:
         return entries
@@ -157,6 +160,9 @@ class SavingBoard(Board):
     def _labels(self) -> set[str]:
         return {run.policy for run in self._shipped}
 
+    def _outline(self, name: str, scenario: Scenario) -> dict[str, Any]:
+        return outline(scenario) | {"options": self.suite.options[name]}
+
     def _is_current(self, run: ScoredRun) -> bool:
         return run.scenario in self.outlines and alike(run.outline, self.outlines[run.scenario])
 
@@ -189,14 +195,8 @@ class SavingBoard(Board):
         if not runs:
             raise InputError(f"No score ships for {', '.join(self.outlines)}. Name policies with --policy.")
         names = list(self.outlines)
-        run |= {
-            "baseline": BASELINE,
-            "rate_limit": round(GATE * self.suite.epsilon, 12),
-            "penalty_factors": PENALTY_FACTORS,
-            "not_scored": [name for name in self.suite.options if name not in names],
-        }
+        run |= score_terms(self.suite, names)
         for name in names:
-            run["scenarios"][name]["synthetic"] = name in self.suite.synthetic
             if not any(one.key[:2] == (name, BASELINE) for one in yardsticks):
                 run["left_out"].append(f"{name}: the savings, as {BASELINE} has no score there.")
         days = self._days()

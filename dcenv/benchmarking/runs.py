@@ -133,10 +133,11 @@ def from_suite_1(suite: Suite) -> Iterator[ScoredRun]:
                 policy=policy,
                 seed=first.options[name]["seed"],
                 hindsight=row["hindsight"],
-                outline=scores.outlines[name],
+                outline=scores.outlines[name] | {"options": first.options[name]},
                 first_day=days["day"].iloc[0],
                 months=_months(days["day"].to_numpy("datetime64[D]")),
-                means=_means(row, COLUMNS),
+                means=_means(row, COLUMNS)
+                | {metric: np.nan for metric in COLUMNS if pd.isna(row.get(metric))},
                 by_day={"total_cost": list(map(_short, days["total_cost"]))},
             )
 
@@ -148,7 +149,7 @@ def read_runs(suite: Suite, folder: Path | None = None) -> list[ScoredRun]:
 
 
 def remove_outdated(folder: Path, scenario: str, outline: dict[str, Any]) -> None:
-    """Remove the runs that were made on another scenario of this name."""
+    """Remove the runs that were made on another scenario of this name, or under other options."""
     for run in _stored(folder, scenario):
         if not alike(run.outline, outline):
             log.warning("Removed %s, as %s has changed since. Score it again.", run.path(folder), scenario)

@@ -95,8 +95,6 @@ def _means(runs: _Seeds, limit: float) -> dict[str, Any]:
         name: math.fsum(run.means.get(name, 0 if name in COLUMNS else math.nan) for run in runs) / len(runs)
         for name in names
     }
-    if "end_charge" not in runs[0].by_day:  # suite 1 does not keep it apart
-        row["end_charge"] = math.nan
     over = any(exceeds(row[name], limit) for name in judged_with_calls(row))
     about = {"hindsight": runs[0].hindsight, "shipped": all(run.shipped for run in runs)}
     return {"gate": GATE_FAILED if over else GATE_PASSED, "days": sum(runs[0].months.values())} | about | row
@@ -122,6 +120,18 @@ def _grouped(runs: Sequence[ScoredRun]) -> dict[tuple[str, str], _Seeds]:
     for run in sorted(runs, key=lambda run: run.key):
         groups[run.scenario, run.policy].append(run)
     return groups
+
+
+def score_terms(suite: Suite, scenarios: Sequence[str]) -> dict[str, Any]:
+    """What `run.json` says of how the scores were reached."""
+    return {
+        "baseline": BASELINE,
+        "rate_limit": round(GATE * suite.epsilon, 12),
+        "penalty_factors": PENALTY_FACTORS,
+        "measured": [name for name in scenarios if name not in suite.synthetic],
+        "synthetic": [name for name in scenarios if name in suite.synthetic],
+        "not_scored": [name for name in suite.options if name not in scenarios],
+    }
 
 
 def score_tables(

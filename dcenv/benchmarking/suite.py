@@ -119,5 +119,5 @@ class Scores:
 
 
 def alike(one: dict[str, Any], other: dict[str, Any]) -> bool:
-    same_keys = one["keys"] == other["keys"] and len(one["sums"]) == len(other["sums"])
+    same_keys = one | {"sums": len(one["sums"])} == other | {"sums": len(other["sums"])}
     return same_keys and np.allclose(one["sums"], other["sums"], rtol=1e-8, atol=0)

@@ -40,7 +40,7 @@ def _print_savings(result: "Benchmark") -> None:
 
     assert result.seeds is not None
     standings = Standings(result.summary, result.ranking, result.seeds, result.run)
-    measured, synthetic = standings.scenarios(False), standings.scenarios(True)
+    measured, synthetic = result.run["measured"], result.run["synthetic"]
     tables = [standings.overall()] * bool(measured) + [standings.by_scenario()] * (len(measured) > 1)
     tables += [standings.by_scenario(synthetic=True)] * bool(synthetic)
     for table in (*tables, standings.highest_rates(), standings.spread(by_scenario=False)):

@@ -336,8 +336,8 @@ def _try_day(
             "day": run.day.isoformat(),
             **outcome.metrics,
             "plan_seconds": seconds,
-            "end_charge": _end_charge(run.scenario.spec, outcome.metrics),
             "power_judged": int(planned.buys_what_it_declares),
+            "end_charge": _end_charge(run.scenario.spec, outcome.metrics),
             VIOLATED: pack(outcome),
             **pack_tables(setup.tables, fleet, outcome),
         }

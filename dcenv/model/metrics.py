@@ -107,8 +107,8 @@ METRICS = {
 
 COLUMNS = METRICS | {
     "plan_seconds": Metric("Planning", "s a day", "Time to plan and replan, learning aside.", "positive"),
-    "end_charge": Metric("End charge", MONEY, "The part of `penalty` for missing charge and waiting work."),
     "power_judged": Metric("Power judged", "0 or 1", "1 if the plan bought the power that it declared."),
+    "end_charge": Metric("End charge", MONEY, "The part of `penalty` for missing charge and waiting work."),
 }
 """Those, and what a run adds. A plan's notes follow them."""
 

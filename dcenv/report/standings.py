@@ -59,19 +59,13 @@ def _with_margin(row: Row, name: str) -> Cell:
     return Cell(share(row.get(name, math.nan)), f"± {margin:.1f}" if margin > 1e-9 else "")
 
 
-def _interval(row: Row, name: str) -> str:
-    return span(share(row[f"{name}_low"]), share(row[f"{name}_high"]))
-
-
 def _saves(row: Row) -> str:
-    def part(name: str, what: str) -> str:
-        size, interval = share(abs(row[name])), _interval(row, name)
-        verb = f"saves {size} of the {what}" if row[name] >= 0 else f"adds {size} to the {what}"
-        if row[name] < 0:
-            interval = span(share(-row[f"{name}_high"]), share(-row[f"{name}_low"]))
-        return verb + f" ({interval})" * bool(interval)
+    def part(name: str, what: str, label: str) -> str:
+        sign, verb = (1, "saves {} of") if row[name] >= 0 else (-1, "adds {} to")
+        interval = span(*map(share, sorted(sign * row[name + end] for end in ("_low", "_high"))))
+        return f"{verb.format(share(abs(row[name])))} the {what}" + f" ({label}{interval})" * bool(interval)
 
-    return f"{part('saving', 'total cost')} and {part('carbon_saving', 'carbon')}"
+    return f"{part('saving', 'total cost', '95% interval: ')}, and {part('carbon_saving', 'carbon', '')}"
 
 
 def _rank(row: Row, name: str = "rank") -> Cell:
@@ -99,9 +93,6 @@ class Standings:
     def _by_scenario(self) -> dict[tuple[str, str], Row]:
         return {(row["scenario"], row["policy"]): row for row in self.summary.to_dict("records")}
 
-    def scenarios(self, synthetic: bool) -> list[str]:
-        return [name for name, about in self.run["scenarios"].items() if about["synthetic"] == synthetic]
-
     def _on(self, scenario: str) -> list[Row]:
         """Its rows, in the order of the ranking."""
         keys = ((scenario, row["policy"]) for row in self._rows)
@@ -113,7 +104,7 @@ class Standings:
 
     def headline(self) -> str:
         baseline = self.run["baseline"]
-        if not self.scenarios(False):
+        if not self.run["measured"]:
             return "No measured scenario was scored, so no policy is ranked."
         if self.ranking["saving"].isna().all():
             return f"No policy is ranked, as {baseline} lacks a score to measure savings from."
@@ -128,13 +119,17 @@ class Standings:
 
     def details(self) -> list[str]:
         """What qualifies the headline, and how the policies of this run did."""
-        lines = [self.partial()] * bool(self.run["not_scored"])
-        if self._ranked and self._ranked[0]["saving_low"] < 0 < self._ranked[0]["saving_high"]:
-            lines.append("These months cannot tell that saving of money from none.")
-        return lines + [self._standing(row) for row in self._rows if not row["shipped"]]
+        unsure = any(row["saving_low"] < 0 < row["saving_high"] for row in self._ranked[:1])
+        lines = ["These months cannot tell that difference in cost from none."] * unsure
+        lines += [self.partial()] if self.run["not_scored"] else []
+        failed = [row["policy"] for row in self._rows if row["gate"] == GATE_FAILED]
+        told = {row["policy"] for row in self._rows if not row["shipped"]} | (
+            {self.run["baseline"]} & {*failed}
+        )
+        return lines + [self._standing(row) for row in self._rows if row["policy"] in told]
 
     def partial(self) -> str:
-        absent, had = listing(self.run["not_scored"]), listing(self.run["scenarios"])
+        absent, had = listing(self.run["not_scored"]), listing(self.run["measured"] + self.run["synthetic"])
         return f"The ranking is partial: it rests on {had}, without {absent}."
 
     def _standing(self, row: Row) -> str:
@@ -215,7 +210,24 @@ class Standings:
         title = f"Money saved against {self.run['baseline']}" + (
             " on the synthetic part, which is not in the headline" if synthetic else ", by scenario"
         )
-        return self._table(title, self._savings_on(self.scenarios(synthetic)))
+        return self._table(title, self._savings_on(self.run["synthetic" if synthetic else "measured"]))
+
+    def synthetic_part(self) -> TableBlock:
+        """Each scenario's saving, regret and highest rate."""
+
+        def highest(row: Row) -> Cell:
+            return self._rate(row, max(judged_with_calls(row), key=row.__getitem__))
+
+        makers = {
+            "money saved": lambda row: _with_margin(row, "saving"),
+            "regret": lambda row: Cell(share(row["regret"])),
+            "highest rate": highest,
+        }
+        names = self.run["synthetic"]
+        columns = [
+            (Cell(name, note), self._cell(name, make)) for name in names for note, make in makers.items()
+        ]
+        return self._table("", columns)
 
     def highest_rates(self) -> TableBlock:
         title = f"The highest rate on any scenario. The limit is {self._limit}"
@@ -224,14 +236,11 @@ class Standings:
     def compact(self) -> TableBlock:
         """All of the headline in one table."""
         columns: list[Column] = [(Cell("Rank"), _rank), *self._figures("saving", "carbon_saving")]
-        columns += self._savings_on(self.scenarios(False), margins=False)
+        columns += self._savings_on(self.run["measured"], margins=False)
         # Power is judged for few policies, so it has a column only where it keeps one from a rank.
         power = exceeds(self.ranking["violation_power"], self.run["rate_limit"]).any()
         columns += self._rates(self._rate, list(_RATES)[: 3 + power])
         return self._table("", [*columns, (Cell("Regret"), lambda row: Cell(share(row["regret"])))])
-
-    def on(self, scenario: str) -> TableBlock:
-        return self._table("", self._figures("saving", "carbon_saving", "regret"), self._on(scenario))
 
     def rates_on(self, scenario: str) -> TableBlock:
         rows, names = self._on(scenario), [name for name in _RATES if name != "violation_call"]
@@ -240,7 +249,7 @@ class Standings:
             (Cell("Total cost", "a day"), lambda row: Cell(amount(row["total_cost"]))),
             (Cell("Penalty", "a day"), lambda row: Cell(amount(row["penalty"]))),
         ]
-        if any(row["calls"] for row in rows):
+        if any(row["calls"] > 0 for row in rows):
             columns += [
                 (Cell("Failed calls"), self._calls),
                 (Cell("Inference", "on call days"), lambda row: Cell(percent(row["call_day_inference"]))),
@@ -267,7 +276,7 @@ class Standings:
             (Cell("Seeds"), lambda row: Cell(str(row["seeds"]))),
             (Cell("Money saved"), lambda row: Cell(share(row["saving"]))),
             (Cell("Lowest to highest"), ends),
-            *((Cell(name), self._cell(name, ends)) for name in self.scenarios(False) * by_scenario),
+            *((Cell(name), self._cell(name, ends)) for name in self.run["measured"] * by_scenario),
             (Cell("Seeds within the limit"), passing),
         ]
         several = [row for row in self._rows if len(each[row["policy"]]) > 1]
@@ -291,7 +300,8 @@ class Standings:
                 self._look(row["policy"]),
                 share(row[name]),
                 *(100 * row[name + end] for end in ("", "_low", "_high")),
-                note=_with_margin(row, name).note and _interval(row, name),
+                note=_with_margin(row, name).note
+                and span(share(row[f"{name}_low"]), share(row[f"{name}_high"])),
             )
             for row in rows
         ]
@@ -307,18 +317,20 @@ class Standings:
         charts = [self._chart(title, name, rows) for name, title in _FIGURES.items()]
         return [chart for chart in charts if chart.rows]
 
-    def _about(self, name: str) -> Facts:
-        about, days = self.run["scenarios"][name], max((row["days"] for row in self._on(name)), default=0)
-        return Facts({about["title"]: f"{counted(days, 'test day')}. {about['description']}"})
+    def _about(self, *names: str) -> Facts:
+        def entry(name: str) -> tuple[str, str]:
+            about, days = self.run["scenarios"][name], max((row["days"] for row in self._on(name)), default=0)
+            return about["title"], f"{counted(days, 'test day')}. {about['description']}"
+
+        return Facts(dict(map(entry, names)))
 
     def _sections(self) -> list[Section]:
-        baseline, measured, synthetic = self.run["baseline"], self.scenarios(False), self.scenarios(True)
+        baseline, measured, synthetic = self.run["baseline"], self.run["measured"], self.run["synthetic"]
         tabs = [(Cell("All measured"), self._charts(self._rows))] * (len(measured) > 1)
         tabs += [(Cell(name), [self._about(name), *self._charts(self._on(name))]) for name in measured]
         rates = [(Cell("Highest"), [self.highest_rates()])]
         rates += [(Cell(name), [self.rates_on(name)]) for name in self.run["scenarios"]]
         spread = self.spread()
-        apart = [(Cell(name), [self._about(name), self.on(name)]) for name in synthetic]
         return [
             Section(
                 "Savings",
@@ -348,7 +360,7 @@ class Standings:
             Section(
                 "The synthetic part",
                 "These scenarios count in the gate, and not in the savings above.",
-                [Tabs(apart)] if apart else [],
+                [self._about(*synthetic), self.synthetic_part()] if synthetic else [],
                 "Synthetic",
             ),
             Section("About this run", "", [Facts(_terms(baseline))], "About"),

@@ -8,7 +8,7 @@ from pytest import approx
 from scipy import signal, stats
 
 from dcenv.benchmarking.runs import ScoredRun
-from dcenv.benchmarking.savings import saving, score_tables
+from dcenv.benchmarking.savings import saving, score_tables, score_terms
 from dcenv.benchmarking.suite import SUITES
 from dcenv.report.standings import Standings
 
@@ -36,9 +36,7 @@ def everywhere(policy, cost, **keys):
 
 def standings(runs, scenarios=tuple(SUITE.options)):
     tables = score_tables(SUITE, scenarios, runs, runs)
-    about = {"baseline": "rule", "rate_limit": 0.15, "not_scored": []}
-    about["scenarios"] = {name: {"synthetic": name == "s"} for name in scenarios}
-    return Standings(run=about, **tables)
+    return Standings(run=score_terms(SUITE, scenarios), **tables)
 
 
 def ranking(*given):
@@ -161,7 +159,7 @@ def summers(random, count, spells=0.0, memory=0.7):
     [({}, 0.93, 0.97), ({"memory": 0.9}, 0.89, 0.95), ({"spells": 0.15}, 0.75, 0.9)],
 )
 def test_the_interval_covers_the_truth_in_six_months(world, least, most):
-    """docs/suite-2.md gives these figures. Many summers have no spell at all, and no interval foresees one."""
+    """docs/suite-2.md gives these figures. Many summers have no spell, and no interval foresees one."""
     own, base = summers(np.random.default_rng(0), 4000, **world)
     for scenarios in ([0], [0, 1, 2]):
         ours, theirs = own[:, scenarios], base[:, scenarios]

@@ -27,6 +27,8 @@ ENTRIES = {
     "oracle": ("oracle", {}),
 }
 SHIPPED = "rule,lean,oracle"
+RAW = Path(__file__).parents[3] / "shared" / "data" / "raw"
+needs_scores = pytest.mark.skipif(not REAL.shipped.is_dir(), reason="suite 2's scores have not been made")
 
 
 def stand_in(name, out, folder=None):
@@ -157,6 +159,9 @@ def test_another_rescoring_may_end_meanwhile_and_a_seed_may_come_later(small, sc
 @pytest.mark.slow
 def test_scores_of_a_changed_scenario_are_refused_and_rescoring_removes_them(small, scores, monkeypatch):
     shutil.copytree(scores, "copy")
+    with monkeypatch.context() as patch, pytest.raises(InputError, match="east is not the scenario of"):
+        patch.setitem(SUITES[2].options, "east", OPTIONS | {"test_days": 5})
+        dcenv.benchmark(suite=2)
     monkeypatch.setattr("dcenv.api.benchmark.fetch", lambda name, out, folder: stand_in("elsewhere", out))
     with pytest.raises(InputError, match="east is not the scenario of suite 2"):
         dcenv.benchmark(suite=2)
@@ -257,6 +262,7 @@ def test_suite_1s_scores_serve_where_nothing_differs(tmp_path):
     costs = Scores.read().summary.set_index(["scenario", "policy"])["total_cost"]["drift"]
     regret = result.summary.set_index("policy")["regret"]["mpc"]
     assert regret == approx(costs["mpc"] / costs["oracle"] - 1, abs=1e-5)
+    assert result.summary["end_charge"].isna().all()
     assert result.days.empty and not list(tmp_path.iterdir())
 
 
@@ -271,3 +277,20 @@ def test_an_outline_notices_one_job_or_call_that_has_changed():
             changed = replace(cluster, **{kind: replace(getattr(cluster, kind), **{column: values})})
             assert not alike(outline(cluster), outline(changed)), column
     assert alike(outline(cluster), json.loads(json.dumps(outline(cluster))))
+
+
+@needs_scores
+@pytest.mark.slow
+def test_every_entry_has_a_score_on_every_scenario_with_todays_settings():
+    runs = read_runs(REAL)
+    assert {run.key for run in runs} >= {(name, label, 0) for name in REAL.options for label in REAL.entries}
+    entries = {named.label: named.describe() for named in enter(list(REAL.entries), presets=REAL.entries)}
+    assert all(run.settings == entries[run.policy]["settings"] for run in runs if run.settings)
+
+
+@needs_scores
+@pytest.mark.slow
+@pytest.mark.skipif(not RAW.is_dir(), reason="needs the public files that dcenv fetch downloads")
+def test_the_scores_are_for_todays_scenarios():
+    result = dcenv.benchmark(suite=2, folder=RAW)
+    assert not result.run["left_out"] and not result.ranking["partial"].any()
