@@ -327,7 +327,9 @@ def obtain(
 ) -> list[Path]:
     """Where each file lies, checked: under `folder` if it is given, and else downloaded into `cache`."""
     pinned = [
-        file if isinstance(file, PinnedFile) else PinnedFile(path=file.path, sha256=file.sha256)
+        file
+        if isinstance(file, PinnedFile)
+        else PinnedFile.model_validate({"path": file.path, "sha256": file.sha256})
         for file in files
     ]
     if folder is None:
