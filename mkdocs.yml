@@ -52,6 +52,7 @@ nav:
       - reference/scenarios.md
       - reference/three-regions.md
       - reference/measured-scenarios.md
+      - reference/fleet-scenarios.md
       - reference/importing.md
       - reference/regions.md
       - reference/logs.md

@@ -261,7 +261,8 @@ def _finished(job: ImportJob, rates: pd.DataFrame) -> pd.DataFrame:
         )
     filled = _filled(rates, options.fill)
     if options.resample:
-        _note_gaps(job, rates if options.fill else rates[:0])
+        if options.fill:
+            _note_gaps(job, rates)
         rates = filled = resampling.resampled_series(job, filled)
     wanted = grid.between(rates.index, options.first_day, options.last_day)
     values = _scaled(job, _trimmed(job, _without_negatives(job, filled[wanted])))

@@ -24,8 +24,8 @@ from dcenv.scenario.series import counted, stamp
 
 OPTIONS = "resample resample_test test_from draws seed match_level"
 """Those that a series takes. Whole jobs take `keep` too."""
-_DAY_S = 86400
-_WEEK_S = 7 * _DAY_S
+_WEEK_S = 7 * 86400
+_MOST_WEEKS = 100_000
 
 
 @dataclass(frozen=True)
@@ -45,9 +45,15 @@ class _LogPart:
         A draw deals the weeks like cards, and shuffles when they run out, so its mean is soon the log's.
         """
         first = math.floor((self.first_s - self.origin_s) / _WEEK_S)
+        weeks = range(first, math.ceil((self.stop_s - self.origin_s) / _WEEK_S))
+        if draws * len(weeks) > _MOST_WEEKS:
+            raise InputError(
+                f"{flag(self.option)} would draw {draws * len(weeks):,} weeks; the limit is {_MOST_WEEKS:,}. "
+                "Lower --draws, or fill fewer days."
+            )
         for draw in range(draws):
             deck: list[int] = []
-            for week in range(first, math.ceil((self.stop_s - self.origin_s) / _WEEK_S)):
+            for week in weeks:
                 chance = random.Random(f"{seed} {self.option} {draw} {week}")
                 deck = deck or sorted(range(self.weeks), key=lambda _: chance.random())
                 source = deck.pop()

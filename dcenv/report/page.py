@@ -145,6 +145,7 @@ def tags(run: dict[str, Any], sites: int) -> list[str]:
     )
     return [
         *([f"{partly}synthetic data"] if run["scenario"]["synthetic"] else []),
+        *(["resampled data"] if run["scenario"].get("resampled") else []),
         counted(run["test_days"], "test day") + (", drawn at random" if shuffled else ""),
         *([f"one day in {stride}"] if stride > 1 else []),
         dates,

@@ -129,7 +129,7 @@ def test_a_step_takes_only_its_own_files(tmp_path):
         read_recipe(tmp_path / "other.toml")
 
 
-@pytest.mark.parametrize("name", ["burstgpt", "four-grids", "three-regions"])
+@pytest.mark.parametrize("name", recipe_files())
 def test_a_shipped_recipe_is_pinned_to_commits_and_offered_by_name(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert all(len(file.path.split("/")[2]) == 40 for file in read_recipe(name).files.values())
@@ -212,3 +212,47 @@ def test_a_column_in_another_order_does_not_pass_for_the_pinned_file(recipe):
 def test_every_shipped_file_is_pinned_value_by_value():
     files = [file for name in recipe_files() for file in read_recipe(name).files.values()]
     assert all(file.sha256 or file.values_sha256 for file in files)
+
+
+LATER = """format = 1
+extends = "mine.toml"
+imports = [{ kind = "csv", file = "grid", as = "realtime_price:a", column = "sun", unit = "USD/MWh" }]
+scenario = '''
+# With real-time prices.
+name = "later"
+carbon_price = 0.2
+'''
+"""
+
+
+def test_a_recipe_extends_another(recipe):
+    recipe()
+    Path("later.toml").write_text(LATER, "utf-8")
+    assert fetch("later.toml", folder="raw").shape == (48, 6)
+    scenario, text = load_scenario("later"), Path("later/scenario.toml").read_text("utf-8")
+    assert (scenario.name, scenario.spec.carbon_price, scenario.spec.sites[0].pue) == ("later", 0.2, 1.2)
+    assert text.startswith("# With real-time prices.\n\n# With thanks")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("mine.toml", "later.toml", "leads back"),
+        ("mine.toml", "us-flet", "us-fleet"),
+        ("0.2", "", "not valid"),
+    ],
+)
+def test_a_mistake_in_extending_is_named(recipe, old, new, message):
+    recipe()
+    Path("later.toml").write_text(LATER.replace(old, new), "utf-8")
+    with pytest.raises(InputError, match=message):
+        read_recipe("later.toml")
+
+
+def test_a_rhythm_fills_a_series_that_is_then_called_modelled(recipe):
+    rhythm = '\n[[rhythms]]\nas = "inference:chat"\nfirst_day = 2024-01-02\nlast_day = 2024-01-03\nmean = 5\n'
+    path = Path(recipe(next(line for line in RECIPE.splitlines() if "inference:chat" in line)))
+    path.write_text(path.read_text("utf-8") + rhythm, "utf-8")
+    fetch(path, folder="raw")
+    scenario = load_scenario("mine")
+    assert (scenario.traces.inference == 5).all() and scenario.modelled == ("inference:chat",)
