@@ -1,5 +1,6 @@
 """The benchmark's tables in the terminal."""
 
+import textwrap
 from typing import TYPE_CHECKING
 
 from dcenv.cli.printing import name_report, print_table
@@ -52,12 +53,15 @@ def _print_savings(result: "Benchmark") -> None:
 def _print_block(block: "TableBlock") -> None:
     import pandas as pd
 
-    headings = [cell.text.lower() for cell in block.columns]
+    headings = [f"{cell.text} {cell.note}".strip().lower() for cell in block.columns]
     rows = [
         [name.text, *(f"{cell.text} {cell.note}".strip().replace("✕", "x") for cell in cells)]
         for name, *cells in block.rows
     ]
     if rows:
-        formats = {name: (name.replace(" ", "\n", 1), "{}") for name in headings[1:]}
+        formats = {
+            name: ("\n".join(textwrap.wrap(name, 9, break_long_words=False, break_on_hyphens=False)), "{}")
+            for name in headings[1:]
+        }
         print(block.title)  # a table's own title is wrapped to its width
         print_table("", pd.DataFrame(rows, columns=headings), formats)

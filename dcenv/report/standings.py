@@ -41,6 +41,10 @@ _RATES = {
 }
 _FIGURES = {"saving": "Money saved", "carbon_saving": "Carbon saved", "regret": "Regret"}
 _FACTORS = {"tenth": "a tenth as high", "tenfold": "ten times as high"}
+_ON_CALL_DAYS: list[Column] = [
+    (Cell("Inference", "on call days"), lambda row: Cell(percent(row["call_day_inference"]))),
+    (Cell("Penalty", "on call days"), lambda row: Cell(amount(row["call_day_penalty"]))),
+]
 _LOOKS = {
     "own": Symbol("this run", COLOURS[1], "D"),
     "ranked": Symbol("ranked", COLOURS[0], "o"),
@@ -92,6 +96,10 @@ class Standings:
     @cached_property
     def _by_scenario(self) -> dict[tuple[str, str], Row]:
         return {(row["scenario"], row["policy"]): row for row in self.summary.to_dict("records")}
+
+    @cached_property
+    def _with_calls(self) -> list[str]:
+        return list(self.summary.loc[self.summary["calls"] > 0, "scenario"].unique())
 
     def _on(self, scenario: str) -> list[Row]:
         """Its rows, in the order of the ranking."""
@@ -160,7 +168,9 @@ class Standings:
 
     def data(self) -> str:
         """The scenarios by their titles, which say what is resampled or synthetic."""
-        return f"Scenarios: {listing(about['title'] for about in self.run['scenarios'].values())}."
+        titles = listing(about["title"] for about in self.run["scenarios"].values())
+        drawn = " Resampled workloads are drawn from the weeks of shorter logs." * ("resampled" in titles)
+        return f"Scenarios: {titles}.{drawn}"
 
     def _rate(self, row: Row, name: str) -> Cell:
         over = exceeds(row[name], self.run["rate_limit"])
@@ -188,7 +198,7 @@ class Standings:
 
         return [(Cell(name), self._cell(name, saved)) for name in scenarios]
 
-    def _rates(self, make: Callable[[Row, str], Cell], names: Iterable[str] = _RATES) -> list[Column]:
+    def _rates(self, make: Callable[[Row, str], Cell], names: Iterable[str]) -> list[Column]:
         def column(name: str) -> Column:
             return Cell(_RATES[name]), lambda row: make(row, name)
 
@@ -229,17 +239,23 @@ class Standings:
         ]
         return self._table("", columns)
 
+    def _highest(self) -> list[Column]:
+        """Power is judged for few policies, so it has a column only where it keeps one from a rank."""
+        power = exceeds(self.ranking["violation_power"], self.run["rate_limit"]).any()
+        return self._rates(self._rate, list(_RATES)[: 3 + power])
+
     def highest_rates(self) -> TableBlock:
         title = f"The highest rate on any scenario. The limit is {self._limit}"
-        return self._table(title, self._rates(self._rate))
+        columns = self._highest()
+        for scenario in self._with_calls[:1]:
+            columns += [(heading, self._cell(scenario, make)) for heading, make in _ON_CALL_DAYS]
+        return self._table(title, columns)
 
     def compact(self) -> TableBlock:
         """All of the headline in one table."""
         columns: list[Column] = [(Cell("Rank"), _rank), *self._figures("saving", "carbon_saving")]
         columns += self._savings_on(self.run["measured"], margins=False)
-        # Power is judged for few policies, so it has a column only where it keeps one from a rank.
-        power = exceeds(self.ranking["violation_power"], self.run["rate_limit"]).any()
-        columns += self._rates(self._rate, list(_RATES)[: 3 + power])
+        columns += self._highest()
         return self._table("", [*columns, (Cell("Regret"), lambda row: Cell(share(row["regret"])))])
 
     def rates_on(self, scenario: str) -> TableBlock:
@@ -249,12 +265,8 @@ class Standings:
             (Cell("Total cost", "a day"), lambda row: Cell(amount(row["total_cost"]))),
             (Cell("Penalty", "a day"), lambda row: Cell(amount(row["penalty"]))),
         ]
-        if any(row["calls"] > 0 for row in rows):
-            columns += [
-                (Cell("Failed calls"), self._calls),
-                (Cell("Inference", "on call days"), lambda row: Cell(percent(row["call_day_inference"]))),
-                (Cell("Penalty", "on call days"), lambda row: Cell(amount(row["call_day_penalty"]))),
-            ]
+        if scenario in self._with_calls:
+            columns += [(Cell("Failed calls"), self._calls), *_ON_CALL_DAYS]
         return self._table("", columns, rows)
 
     def _calls(self, row: Row) -> Cell:
@@ -383,7 +395,6 @@ def _terms(baseline: str) -> dict[str, str]:
         " months, not of the seed. After ±, a figure is in percentage points.",
         "Rank and ✕": "By money saved. ✕ marks a rate above the limit, and a policy that has one.",
         "Power": "It is judged only where a plan buys all the power that it is ready to draw.",
-        "Resampled": "Such a workload is drawn from whole weeks of a shorter, measured log.",
         "Regret": TERMS["Regret"],
         "This run": "The other scores came with dcenv, and were not run again. Each scenario's own report is"
         " in the folder of its name.",
