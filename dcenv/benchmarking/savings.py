@@ -62,8 +62,8 @@ def _saved(
     if not (own and all(own) and all(base)):
         return _NONE
     if metric not in own[0][0].by_day:
-        ours, theirs = (np.mean([run.means[metric] for run in runs[0]]) for runs in (own, base))
-        return 1 - ours / theirs, math.nan, math.nan
+        mean, base_mean = (np.mean([run.means[metric] for run in runs[0]]) for runs in (own, base))
+        return float(1 - mean / base_mean), math.nan, math.nan
     ours, theirs = (np.array([_by_month(runs, metric, penalties) for runs in one]) for one in (own, base))
     tested = theirs.any(axis=0)
     return saving(ours[:, tested], theirs[:, tested])

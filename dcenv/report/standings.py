@@ -307,16 +307,12 @@ class Standings:
     def _chart(self, title: str, name: str, rows: list[Row]) -> Estimates:
         rows = [row for row in rows if pd.notna(row[name])]
         ends = [100 * row[name + end] for row in rows for end in ("", "_low", "_high")]
-        estimates = [
-            Estimate(
-                self._look(row["policy"]),
-                share(row[name]),
-                *(100 * row[name + end] for end in ("", "_low", "_high")),
-                note=_with_margin(row, name).note
-                and span(share(row[f"{name}_low"]), share(row[f"{name}_high"])),
-            )
-            for row in rows
-        ]
+        estimates = []
+        for row in rows:
+            value, low, high = (row[name + end] for end in ("", "_low", "_high"))
+            note = span(share(low), share(high)) if low < high else ""
+            look = self._look(row["policy"])
+            estimates.append(Estimate(look, share(value), 100 * value, 100 * low, 100 * high, note))
         return Estimates(title, linear_scale(ends, "percent, with its 95% interval"), estimates, 0)
 
     def _look(self, policy: str) -> Symbol:
