@@ -22,7 +22,9 @@ from policies.forecasting.features import Context, announced, examples, series_o
 from policies.forecasting.split import DaySplit
 from policies.margins import trial_days, tune
 from policies.scheduling import expected_draw_kw
+from policies.scheduling.blocks import fixed_split
 from policies.scheduling.look_ahead import call_limits_kw
+from policies.scheduling.pools import Pools
 from policies.static import Static
 from policies.uncertainty.sets import Box
 
@@ -108,7 +110,8 @@ class Headroom(Static):
             provided = np.multiply.outer(1 + _SAFE_SHARES, forecast[2])
             tuned = tune(briefing.history, _SAFE_SHARES, provided, observed[2], briefing.settings.epsilon)
             shares, floor, ceiling = (one[:, None] for one in tuned)
-            high[ends[1] :] = np.maximum((likely[2] * (1 + shares)).clip(floor, ceiling), likely[2])
+            rate = _ready_for_a_call(briefing, np.maximum(likely[2] * (1 + shares), floor))
+            high[ends[1] :] = np.maximum(np.minimum(rate, ceiling), likely[2])
             share = float(shares.mean())
         plan = self.plan_for(briefing, list(map(Box, expected, high, expected)), None)
         errors = np.sqrt(np.mean((observed[1] - forecast[1]) ** 2, axis=(0, 2)))
@@ -132,6 +135,17 @@ class Headroom(Static):
             forecast = np.concatenate([forecast, self.predictor.predict(context.select(days))[0]])
             observed = np.concatenate([observed, since[days]])
         return forecast[-most:], observed[-most:]
+
+
+def _ready_for_a_call(briefing: Briefing, rate: Array) -> Array:
+    """These rates, raised until the other sites can take what any one has no power for in a call."""
+    fleet, facilities, pools = briefing.fleet, briefing.facilities, Pools(briefing.fleet)
+    parts = np.transpose([fixed_split(fleet.inference_gpus, sites) for sites in pools.usable.any(axis=2).T])
+    idle_kw = facilities.load_kw((fleet.idle_gpu_kw * (fleet.training_gpus + fleet.inference_gpus))[:, None])
+    serving_kw = facilities.overhead * ((parts * pools.least_kw) @ rate)
+    lost = 1 - ((fleet.firm_kw[:, None] - idle_kw) / serving_kw.clip(1e-9)).clip(0, 1)
+    others = np.divide(parts, 1 - parts, out=np.zeros_like(parts), where=parts < 1)
+    return rate * (1 + (others[..., None] * lost[:, None]).max(axis=0))
 
 
 def _open_every_gpu(briefing: Briefing, plan: Plan, renewable_kw: Array, errors: Array) -> Array:

@@ -150,3 +150,14 @@ def test_headroom_for_epsilon_opens_every_gpu_that_has_power_and_buys_what_it_ex
     outcome = dcenv.compare(scenario, {"it": Headroom(share=0, tune="epsilon")}, test_days=1).closeups["it"]
     assert outcome.plan.gpus == approx(gpus) and outcome.plan.bought_kw == approx(20)
     assert outcome.metrics["violation_training"] == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("firm_kw", "instances"), [(0, 75), (1000, 50)])
+def test_headroom_for_epsilon_can_lose_a_site_to_a_call(firm_kw, instances):
+    """400 requests a second take 50 instances, and two sites of three must hold them."""
+    sites = [cases.site("a", firm_kw=firm_kw), cases.site("b"), cases.site("c")]
+    scenario = cases.scenario(sites, services=[cases.service()], days=33, inference=400)
+    policies = {"it": Headroom(tune="epsilon", steps=5)}
+    plan = dcenv.compare(scenario, policies, test_days=1, engine="analytic").closeups["it"].plan
+    assert plan.rate.sum(axis=(0, 1, 2)) == approx(8 * instances)
