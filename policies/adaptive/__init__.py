@@ -1,7 +1,6 @@
 """`ulro-adaptive`: ULRO's promise at a lower cost, and kept when demand drifts."""
 
 from dataclasses import dataclass, fields
-from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -47,19 +46,19 @@ class UlroAdaptive(AdaptiveSettings, Policy):
     def plan(self, briefing: Briefing) -> Plan:
         learner = self._learner_for(briefing).ready_to_plan()
         sites, classes, services = inputs = learner.inputs(briefing)
-        solve = partial(
-            schedule, renewable=learner.renewable.boxes(sites), inference=learner.inference.boxes(services)
-        )
         likely, buys_less = learner.expected(inputs), self.commit == "expected"
-        if buys_less and self.likely_cost:
-            solve = partial(solve, likely=likely)
+        given: dict[str, Any] = {
+            "renewable": learner.renewable.boxes(sites),
+            "inference": learner.inference.boxes(services),
+            "likely": likely if buys_less and self.likely_cost else None,
+        }
         boxes = learner.training.boxes(classes)
         if self.pooling:
             backstop = self.feedback * self._backstop.excess(learner.epsilon)
-            plan = schedule_pooled(briefing, learner.pooled_work(classes, backstop), boxes, solve)
+            plan = schedule_pooled(briefing, learner.pooled_work(classes, backstop), boxes, **given)
             plan.notes["backstop"] = float(backstop.max(initial=0))
         else:
-            plan = solve(briefing, training=boxes)
+            plan = schedule(briefing, training=boxes, **given)
         if buys_less:
             plan.committed_kw = expected_draw_kw(briefing, plan, *likely[:3])
         return plan

@@ -5,8 +5,9 @@ meant to hold the day: its radius is the least at which the plan's own timetable
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.linalg import toeplitz
@@ -14,14 +15,14 @@ from scipy.linalg import toeplitz
 from dcenv import Array, Briefing, Outcome, Plan
 from policies.adaptive.bounds import harm
 from policies.adaptive.settings import AdaptiveSettings
-from policies.scheduling import Basis, Start
+from policies.adaptive.sketch import sketched_shares
+from policies.scheduling import Basis, Start, schedule
 from policies.uncertainty import conformal
 from policies.uncertainty.sets import Box, Ellipsoid, RoughEllipsoid
 
 _OUTLIER = 4.0  # spreads; larger errors count as this in the correlation
 _SHRINKAGE = 0.05
 _SLACK = 0.04  # of radius, as room for the timetable to change when the radius does
-_WASTE = 0.2  # of radius, which is worth another solve to save
 _MOST_SOLVES = 5
 _MOST_CONES = 48  # for a class, one a slot
 
@@ -75,10 +76,8 @@ def correlation(errors: Array) -> Array:
     return (1 - _SHRINKAGE) * estimate + _SHRINKAGE * np.eye(slots)
 
 
-def schedule_pooled(
-    briefing: Briefing, pooled: list[PooledWork], boxes: list[Box], solve: Callable[..., Plan]
-) -> Plan:
-    """Call `solve(briefing, training=sets)` until each radius is enough for the timetable it leads to."""
+def schedule_pooled(briefing: Briefing, pooled: list[PooledWork], boxes: list[Box], **given: Any) -> Plan:
+    """Call `schedule` with what is `given`, until each radius is enough for the timetable it leads to."""
     fleet = briefing.fleet
     # A box is as good for work that cannot wait, and has no cones to solve. Whole jobs have no timetable.
     waits = (fleet.max_delay > 0) & ~fleet.whole & np.array([box.high.any() for box in boxes], bool)
@@ -93,17 +92,20 @@ def schedule_pooled(
     radii = needed(even_timetable(fleet.slots, delay) for delay in fleet.max_delay) + _SLACK
     # Only the radii change, so a linear program is soon solved again.
     start = Start.of_day(briefing, basis=Basis())
-    for solves in range(1, _MOST_SOLVES + 1):
+    solves = 1
+    if waits.any():  # That guess seldom stands, so it does not get a whole plan.
+        share = sketched_shares(quick, sets(radii), start=start, **given)
+        solves, radii = 2, needed(timetables(share).sum(axis=1)) + _SLACK
+    while True:
         training = sets(radii)
-        plan = solve(quick, training=training, start=start)
+        plan = schedule(quick, training=training, start=start, **given)
         wanted = needed(timetables(plan.share).sum(axis=1))
-        # Only the first guess may come down: radii that then only grow cannot go round in circles.
-        floor = radii if solves > 1 else np.zeros_like(radii)
-        if (wanted <= radii).all() and (radii <= np.maximum(wanted + _WASTE, floor)).all():
+        if (wanted <= radii).all() or solves == _MOST_SOLVES:
             break
-        radii = np.maximum(wanted + _SLACK * solves, floor)
+        # Radii that only grow cannot go round in circles.
+        solves, radii = solves + 1, np.maximum(wanted + _SLACK * solves, radii)
     if briefing.settings.exact:
-        plan = solve(briefing, training=training)
+        plan = schedule(briefing, training=training, **given)
     plan.notes["solves"] = solves
     return plan
 

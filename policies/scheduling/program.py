@@ -51,6 +51,8 @@ class Program:
         self.row_upper = np.empty(0)
         self.cones: list[Array] = []
         """Each lists rows, of which the first is at least the Euclidean norm of the others."""
+        self.cone_tolerance = 1e-8
+        """How near the optimum Clarabel must come, as a part of it."""
         self.joint_rows: list[Array] = []
         """Those that tie sites together. Without them, each site's program stands alone."""
         self.variable_blocks: list[Array] = []
@@ -139,6 +141,7 @@ class Program:
         smaller = self.part(free, kept, matrix[kept], fixed_part[kept])
         renumbered, _ = _number(kept, 0)
         smaller.cones = [renumbered[cone] for cone in self.cones]
+        smaller.cone_tolerance = self.cone_tolerance
         return smaller, free, kept
 
     def part(

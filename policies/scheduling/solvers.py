@@ -279,6 +279,7 @@ def _clarabel(program: Program) -> Solution:
     # The prices of a shortfall dwarf those of energy, and Clarabel does best with 1 halfway between.
     scale = np.sqrt(np.abs(program.cost).max(initial=1))
     settings = clarabel.DefaultSettings()
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = program.cone_tolerance
     settings.verbose, settings.max_threads, settings.direct_solve_method = False, 1, "qdldl"
     stated = sparse.csc_matrix(sparse.diags_array(sign) @ matrix[order]), sign * limit, cones
     # Refining each step takes a third of the time, and is seldom needed.

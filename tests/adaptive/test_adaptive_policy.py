@@ -11,8 +11,10 @@ from scipy.stats import binom, norm
 import dcenv
 from policies.adaptive import UlroAdaptive
 from policies.adaptive.learner import Learner
-from policies.adaptive.pooling import PooledWork, correlation, even_timetable
+from policies.adaptive.pooling import PooledWork, correlation, even_timetable, timetables
 from policies.adaptive.settings import AdaptiveSettings
+from policies.adaptive.sketch import sketched_shares
+from policies.uncertainty.sets import Box, Ellipsoid
 
 NAME = "ulro-adaptive"
 
@@ -70,6 +72,15 @@ def test_the_correlation_of_a_shared_daily_error_is_found():
 
 def test_an_even_timetable_runs_all_work_in_time():
     assert even_timetable(3, 1).tolist() == [[0.5, 0, 0], [0.5, 0.5, 0], [0, 0.5, 1]]
+
+
+def test_a_sketch_runs_each_arrival_in_the_cheapest_slot_that_it_may():
+    price = np.array([0.4, 0.1, 0.8, 0.2])
+    scenario = noisy(2, classes=[cases.training_class(max_delay_slots=1)], price=price)
+    nothing, work = [Box(np.zeros(4), np.zeros(4))], [Ellipsoid(np.full(4, 50.0), np.full(4, 5.0))]
+    share = sketched_shares(scenario.briefing(1), work, renewable=nothing, inference=nothing)
+    by_slot = [[0, 0, 0, 0], [1, 1, 0, 0], [0, 0, 0, 0], [0, 0, 1, 1]]
+    np.testing.assert_allclose(timetables(share)[0, 0], by_slot, atol=1e-3)
 
 
 @pytest.mark.slow
