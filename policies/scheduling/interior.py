@@ -25,7 +25,9 @@ _NEAR_THE_EDGE, _NEAR_A_CONES_EDGE = 0.97, 0.8
 """No corrector brings a cone back from its edge, so steps keep further from that."""
 _FIRST_VALUE, _FIRST_PRICE = 1000.0, 50.0
 _CORRECTORS, _LONGER = 2, 0.2
-_GUESS_GAP, _ROOM_TO_PRICE = 1e-3, 100.0
+_OWN_GUESS, _OTHER_GUESS = (1e-3, 100.0), (3.0, 3000.0)
+"""The gap that a guess begins with, as a part of its objective, and the room that counts as much as a price.
+From another program's optimum a path has far to go, and would jam if it began near the bounds."""
 _MOST_UNMET = 1e-3
 _DAMPING = 1e-9
 """It keeps the weight of a variable that is far from its bounds within what the factors can resolve.
@@ -40,8 +42,12 @@ class InteriorPoint(NamedTuple):
     """By variable, its nearer bound's price over its distance from that: huge if it belongs there."""
 
 
-Guess = tuple[Array, Array]
-"""The values and duals of a program that was much like this one."""
+class Guess(NamedTuple):
+    """The optimum of this program before a small change or, if it is not its `own`, of one like it."""
+
+    values: Array
+    duals: Array
+    own: bool = True
 
 
 class _Move(NamedTuple):
@@ -198,7 +204,7 @@ class _Path:
         )
         self._capped = capped = np.flatnonzero(form.upper < np.inf)
         self._upper, self._count = form.upper[capped], len(form.cost)
-        first = _near(form, capped, guess) if guess else _first_point(form, capped)
+        first = _near(form, capped, *guess) if guess else _first_point(form, capped)
         self._room, self._price, self._duals, self._cone_room, self._cone_price = first
 
     def measure(self) -> float:
@@ -292,18 +298,19 @@ def _first_point(form: _Standard, capped: Array) -> tuple[Array, ...]:
     return room, product / room, np.zeros(len(form.right)), _FIRST_VALUE * axis, _FIRST_PRICE * axis
 
 
-def _near(form: _Standard, capped: Array, guess: Guess) -> tuple[Array, ...]:
-    """The guess, moved away from the bounds until room × price is the same for all."""
-    values, duals = form.scaled(*guess)
+def _near(form: _Standard, capped: Array, values: Array, duals: Array, own: bool = True) -> tuple[Array, ...]:
+    """A `Guess`, moved away from the bounds until room × price is the same for all."""
+    values, duals = form.scaled(values, duals)
+    gap, room_to_price = _OWN_GUESS if own else _OTHER_GUESS
     reduced = form.cost - duals @ form.matrix
     room, price = np.append(values, form.upper[capped] - values[capped]), np.append(reduced, -reduced[capped])
-    product = _GUESS_GAP * (1 + abs(float(form.cost @ values) + form.constant)) / len(room)
-    lead = room.clip(0) - _ROOM_TO_PRICE * price.clip(0)
-    larger = (np.abs(lead) + np.sqrt(lead**2 + 4 * _ROOM_TO_PRICE * product)) / 2
-    room = np.where(lead > 0, larger, _ROOM_TO_PRICE * product / larger)
-    lead = form.by_cone(form.matrix @ values - form.right - _ROOM_TO_PRICE * duals)
-    cone_room, cone_price = (inner_part(one, _ROOM_TO_PRICE * product) for one in (lead, -lead))
-    return room, product / room, duals, cone_room, cone_price / _ROOM_TO_PRICE
+    product = gap * (1 + abs(float(form.cost @ values) + form.constant)) / len(room)
+    lead = room.clip(0) - room_to_price * price.clip(0)
+    larger = (np.abs(lead) + np.sqrt(lead**2 + 4 * room_to_price * product)) / 2
+    room = np.where(lead > 0, larger, room_to_price * product / larger)
+    lead = form.by_cone(form.matrix @ values - form.right - room_to_price * duals)
+    cone_room, cone_price = (inner_part(one, room_to_price * product) for one in (lead, -lead))
+    return room, product / room, duals, cone_room, cone_price / room_to_price
 
 
 def _reach(values: Array, change: Array) -> float:

@@ -11,7 +11,7 @@ from dcenv import Array, Briefing, Settings
 from policies.scheduling.problem import Problem, Start
 from policies.scheduling.program import Program, Solution
 from policies.scheduling.site_by_site import FEW_SITES
-from policies.scheduling.solvers import Solver, UnsolvedError, run_on_one_thread
+from policies.scheduling.solvers import Basis, ByBlock, Solver, UnsolvedError, run_on_one_thread
 
 MOST_JOINT_ROWS = 4_000
 """Their dense factor takes the cube of their number."""
@@ -73,14 +73,16 @@ class LargeSolver(Solver):
     Its rows hold only to a tolerance. A solve `afresh` ends at a vertex, which keeps them as exactly as any.
     """
 
-    def __init__(self, program: Program, settings: Settings, days: int) -> None:
+    def __init__(self, program: Program, settings: Settings, days: int, basis: Basis | None = None) -> None:
+        """Its first solve starts from what the last plan left in `basis`."""
         super().__init__(program, settings, None, days)
+        self._basis = basis or Basis()
         self._found: _Found | None = None
 
     def solve(self, seconds: float = np.inf, afresh: bool = False) -> Solution:
         if afresh and (vertex := self._vertex()):
             return vertex
-        for may_guess in (True, False) if self._found else (False,):
+        for may_guess in (True, False) if self._found or self._basis.inside else (False,):
             with suppress(UnsolvedError):
                 inside = self._solve_inside(may_guess)
                 if solution := self._vertex() if afresh else inside:
@@ -88,7 +90,7 @@ class LargeSolver(Solver):
         return super().solve(seconds, afresh)
 
     def _solve_inside(self, may_guess: bool) -> Solution:
-        from policies.scheduling.interior import interior_point  # numba is slow to load
+        from policies.scheduling.interior import Guess, interior_point  # numba is slow to load
 
         program, first = self._program, self._found is None
         smaller, free, kept = program.reduced()
@@ -98,10 +100,14 @@ class LargeSolver(Solver):
         guess = None
         if self._found and may_guess:
             values, duals, _ = _padded(self._found, program)
-            guess = values[free], duals[kept]
+            guess = Guess(values[free], duals[kept])
+        elif may_guess and self._basis.inside and (earlier := self._basis.inside.matched(program)):
+            guess = Guess(earlier[0][free], earlier[1][kept], own=False)
         point = interior_point(smaller, joint, _TOLERANCE if first else _FINE_TOLERANCE, guess)
         self._found = found = _Found(program.lower.copy(), np.zeros(len(kept)), ~free)
         found.values[free], found.duals[kept] = point.values, point.duals
+        if first:
+            self._basis.inside = ByBlock(program, found.values, found.duals, (0.0, 0.0))
         found.firm[free] = point.firmness > _FIRM
         edge, tied = _nearer_bound(program, found.values), np.zeros(len(free), bool)
         tied[np.flatnonzero(free)[smaller.matrix()[joint].indices]] = True

@@ -32,42 +32,59 @@ class UnsolvedError(RuntimeError):
     """Without a user's rules every program has an optimum, so this is then numerical trouble."""
 
 
-class Basis:
-    """Empty at first. Each plan that is given it starts from the last one's optimum, and leaves its own.
+class ByBlock:
+    """A number for each of a program's variables and rows, to be handed on to a later program of the day.
 
-    Two plans of a day state the same blocks of variables and rows. The later one's lack the first slots, so
-    blocks are matched from their ends. A poor match costs time, and never optimality.
+    The two state the same blocks. The later one's lack the first slots, so blocks are matched from their
+    ends. A variable or a row that is absent, or has no match, gets its part of `otherwise`.
     """
 
-    def __init__(self) -> None:
-        self._blocks: list[list[Array]] = []
-
-    @property
-    def known(self) -> bool:
-        return bool(self._blocks)
-
-    def keep(self, program: Program, columns: Array, rows: Array) -> None:
-        """Take the status of each variable and row. One that is absent counts as fixed at zero, or slack."""
+    def __init__(self, program: Program, columns: Array, rows: Array, otherwise: tuple[float, float]) -> None:
+        self._otherwise = otherwise
         self._blocks = [
-            [status.take(block) for block in blocks]
-            for blocks, status in (
-                (program.variable_blocks, np.append(columns, LOWER)),
-                (program.row_blocks, np.append(rows, BASIC)),
+            [numbers.take(block) for block in blocks]
+            for blocks, numbers in (
+                (program.variable_blocks, np.append(columns, otherwise[0])),
+                (program.row_blocks, np.append(rows, otherwise[1])),
             )
         ]
 
-    def statuses(self, program: Program) -> Statuses | None:
-        """The status of each of the program's variables and rows, if it has the blocks of the last."""
+    def matched(self, program: Program) -> tuple[Array, Array] | None:
+        """By this program's variables and rows. None if it has other blocks."""
         blocks = [program.variable_blocks, program.row_blocks]
         if _outline(blocks) != _outline(self._blocks):
             return None
-        statuses = np.full(len(program.cost) + 1, LOWER), np.full(len(program.row_lower) + 1, BASIC)
-        for status, new_blocks, old_blocks in zip(statuses, blocks, self._blocks, strict=True):
+        columns, rows = map(np.full, (len(program.cost) + 1, len(program.row_lower) + 1), self._otherwise)
+        for numbers, new_blocks, old_blocks in zip((columns, rows), blocks, self._blocks, strict=True):
             for new, old in zip(new_blocks, old_blocks, strict=True):
                 if new.size and old.size:
                     ends = tuple([slice(-size, None) for size in map(min, new.shape, old.shape)])
-                    status[new[ends]] = old[ends]
-        return statuses[0][:-1], statuses[1][:-1]  # the last took what is absent
+                    numbers[new[ends]] = old[ends]
+        return columns[:-1], rows[:-1]  # the last took what is absent
+
+
+class Basis:
+    """Empty at first. Each plan that is given it starts from the last one's optimum, and leaves its own.
+
+    A poor match between the two programs costs time, and never optimality.
+    """
+
+    def __init__(self) -> None:
+        self._statuses: ByBlock | None = None
+        self.inside: ByBlock | None = None
+        """The values and duals that the interior-point method left. It finds no statuses."""
+
+    @property
+    def known(self) -> bool:
+        return self._statuses is not None
+
+    def keep(self, program: Program, columns: Array, rows: Array) -> None:
+        """Take the status of each variable and row. One that is absent counts as fixed at zero, or slack."""
+        self._statuses = ByBlock(program, columns, rows, (LOWER, BASIC))
+
+    def statuses(self, program: Program) -> Statuses | None:
+        """The status of each of the program's variables and rows, if it has the blocks of the last."""
+        return self._statuses and self._statuses.matched(program)
 
 
 def _outline(blocks: list[list[Array]]) -> list[list[int]]:

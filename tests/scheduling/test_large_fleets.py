@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from random_plans import assert_sound, random_problem
 from scipy import sparse
@@ -14,7 +15,7 @@ from policies import oracle
 from policies.scheduling import interior, large_fleets, planner, schedule
 from policies.scheduling.bordered import NormalEquations, block_order
 from policies.scheduling.program import Program, everywhere
-from policies.scheduling.solvers import Solver, UnsolvedError
+from policies.scheduling.solvers import Basis, Solver, UnsolvedError
 from policies.uncertainty.sets import RoughEllipsoid
 
 pytestmark = pytest.mark.slow
@@ -75,6 +76,20 @@ def test_a_peak_rises_while_its_slots_save_more_than_it_costs():
     assert again.bound == pytest.approx(point.bound)
 
 
+def test_a_later_program_of_the_day_sets_out_from_the_last_optimum_and_finds_its_own(monkeypatch, fallbacks):
+    guesses, solve, basis = [], interior.interior_point, Basis()
+    monkeypatch.setattr(interior, "interior_point", lambda *given: guesses.append(given[3]) or solve(*given))
+    # Over 15 slots, a kW of peak saves less than it costs, so it is only the 8 kW that `b` cannot give.
+    for slots, cost in ((30, 30 * 10 + 20 * 10 + 2 * 6), (15, 15 * 8 + 20 * 8 + 2 * (8 + 14 * 2))):
+        program, _, draw = two_sites_under_a_peak_charge(slots)
+        program.joint_rows.append(np.arange(slots))
+        solution = large_fleets.LargeSolver(program, dcenv.Settings(), 1, basis).solve()
+        assert solution.bound == pytest.approx(cost, rel=2e-5)
+    assert [guess is None for guess in guesses] == [True, False]
+    np.testing.assert_allclose(guesses[1].values[draw[0]], 10, atol=0.01)
+    assert not (fallbacks or basis.known)
+
+
 def test_a_program_with_no_solution_gets_no_answer():
     program, joint, draw = two_sites_under_a_peak_charge()
     program.upper[draw[0]] = 1
@@ -126,6 +141,18 @@ def test_the_shortcuts_cost_at_most_a_percent(policy, monkeypatch, fallbacks):
         costs.append(days["total_cost"].sum())
     assert costs[0] != costs[1] < 1.01 * costs[0]
     assert not fallbacks
+
+
+def test_an_open_end_is_planned_alike_on_one_worker_and_on_two(monkeypatch, fallbacks):
+    case, solves, solve = scaled(dcenv.load_scenario("operator"), 7, 32), [], interior.interior_point
+    monkeypatch.setattr(interior, "interior_point", lambda *given: solves.append(1) or solve(*given))
+    given = {"test_days": 2, "open_end": True, "engine": "analytic"}
+    one, two = (
+        dcenv.compare(case, "oracle", jobs=jobs, **given).days.drop(columns="plan_seconds") for jobs in (1, 2)
+    )
+    pd.testing.assert_frame_equal(one, two, check_exact=True)
+    assert len(solves) > len(one) == 2
+    assert not (fallbacks or one["uncovered"].any())
 
 
 def test_the_papers_policies_and_small_fleets_take_no_shortcut(monkeypatch):
