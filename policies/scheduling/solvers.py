@@ -24,6 +24,9 @@ _PIVOTS_AFTER_CUTS = 0.25
 """Likewise. Past this, a later solve of a program with cuts is checked for a stall."""
 _FEW_ROWS = 60
 """New rows make HiGHS work out its pricing weights again, which for so few costs more than it saves."""
+_SMALL_ROWS = 1_500
+"""Up to this size Devex pricing is quicker even from nothing. Only plans that take a `Basis` use it so, as it
+breaks ties in another way."""
 _PRICING, _DEVEX = "simplex_dual_edge_weight_strategy", 1
 _METHOD, _DUAL, _PRIMAL = "simplex_strategy", 1, 4
 
@@ -225,6 +228,8 @@ class HighsModel:
         basis, hint, self._basis, self.hint = self._basis, self.hint, None, None
         if statuses := (basis and basis.statuses(self._program)) or hint:
             self._set_basis(*statuses)
+        elif basis and self._model.getNumRow() <= _SMALL_ROWS:
+            self._model.setOptionValue(_PRICING, _DEVEX)
         _, pricing = self._model.getOptionValue(_PRICING)
         self._model.setOptionValue(_PRICING, _DEVEX if 0 < self.cuts <= _FEW_ROWS else pricing)
         run_on_one_thread(self._model)
