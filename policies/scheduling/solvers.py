@@ -87,7 +87,7 @@ class Basis:
 
     def statuses(self, program: Program) -> Statuses | None:
         """The status of each of the program's variables and rows, if it has the blocks of the last."""
-        return self._statuses and self._statuses.matched(program)
+        return self._statuses.matched(program) if self._statuses else None
 
 
 def _outline(blocks: list[list[Array]]) -> list[list[int]]:
