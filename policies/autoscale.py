@@ -56,6 +56,10 @@ class Autoscale(IntradayPolicy):
         self._target = self.target or _USUAL_TARGET
         self._scaler: _Scaler | None = None
 
+    @property
+    def promises_epsilon(self) -> bool:  # type: ignore[override]
+        return self.tune == "epsilon"
+
     def fit(self, history: History, seed: int) -> None:
         if self._for_epsilon:
             self._examples = len(days_after_another(history)) if history.fleet.services else None

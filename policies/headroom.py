@@ -49,6 +49,10 @@ class Headroom(Static):
         if self.share is not None:
             self.require("share", "a number, 0 or more", lambda x: x >= 0)
 
+    @property
+    def promises_epsilon(self) -> bool:  # type: ignore[override]
+        return self.tune == "epsilon"
+
     def learn_more(self, context: Context, observed: Array, split: DaySplit, seed: int) -> dict[str, Any]:
         dates = context.dates.astype(np.int64)
         return {"held_out": dates[split.calibration], "last_day": int(dates[-1])}

@@ -57,7 +57,7 @@ class NamedPolicy:
         return {
             "class": f"{kind.__module__}.{kind.__qualname__}",
             "settings": {key: v if isinstance(v, plain) else repr(v) for key, v in self.settings.items()},
-            "promises_epsilon": kind.promises_epsilon,
+            "promises_epsilon": bool(self.policy.promises_epsilon),
             "hindsight": self.traits.hindsight,
             "intraday": isinstance(self.policy, IntradayPolicy),
             "fluid_jobs": self.traits.fluid_jobs,

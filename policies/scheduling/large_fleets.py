@@ -15,7 +15,7 @@ from policies.scheduling.solvers import Basis, ByBlock, Solver, UnsolvedError, r
 
 MOST_JOINT_ROWS = 4_000
 """Their dense factor takes the cube of their number."""
-_REPLAN_HOURS = 3
+_REPLAN_HOURS, _TOMORROW_HOURS = 3, 6
 _COURSE_SLOTS, _LEAST_DAILY_SLOTS = 120, 6
 _TOLERANCE, _FINE_TOLERANCE = 1e-5, 1e-9
 """For a program's first solve, whose instances are then rounded, and for those that lead to a vertex."""
@@ -39,7 +39,8 @@ def replan_start(briefing: Briefing, start: Start) -> Start:
     """A plan of which only the first slot will be run has coarse far slots. Its sets are boxes."""
     if not (start.round_first_only and start.oldest_first and start.slot_by_slot):
         return start
-    return replace(start, coarse=max(start.coarse, _REPLAN_HOURS * briefing.fleet.slots // 24))
+    today, later = (hours * briefing.fleet.slots // 24 for hours in (_REPLAN_HOURS, _TOMORROW_HOURS))
+    return replace(start, coarse=max(start.coarse, today), coarse_later=max(start.coarse_later, later))
 
 
 def course_start(briefing: Briefing, slots: int) -> Start:

@@ -177,7 +177,7 @@ class Model:
         self._large = isinstance(problem, LargeProblem) and not whole
         self._large = self._large and joint_rows(self.program).sum() <= MOST_JOINT_ROWS
         self._solver = (
-            LargeSolver(self.program, problem.settings, days)
+            LargeSolver(self.program, problem.settings, days, problem.start.basis)
             if self._large
             else Solver(self.program, problem.settings, problem.start.basis, days)
         )
