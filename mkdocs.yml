@@ -39,6 +39,7 @@ nav:
       - method/policies.md
       - method/adaptive.md
       - method/mpc.md
+      - method/rule.md
       - method/agents.md
       - validation.md
       - claims.md

@@ -15,7 +15,7 @@ def operator():
 @pytest.fixture
 def quick():
     def make(name, **settings):
-        learns = name not in ("oracle", "mpc", "autoscale", "ulro-adaptive")
+        learns = name not in ("oracle", "mpc", "autoscale", "rule", "ulro-adaptive")
         return dcenv.make_policy(name, **{"steps": 30} if learns else {}, **settings)
 
     return make

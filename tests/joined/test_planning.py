@@ -178,7 +178,9 @@ def test_every_policy_runs_the_operators_world_and_the_run_balances(operator, qu
     assert lost_kwh <= total["battery_shortfall_kwh"] + 0.01
     assert total[list(BILL)].sum() == approx(total["realized_cost"])
     assert total["late_gpu_hours"] < 0.1 * total["gpu_hours"]
-    assert days["power_judged"].all() == (name not in ("mpc", "ulro-adaptive", "headroom", "autoscale"))
+    assert days["power_judged"].all() == (
+        name not in ("mpc", "ulro-adaptive", "headroom", "autoscale", "rule")
+    )
 
 
 @pytest.mark.slow

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.slow
 DAYS = 48
 LAST = 24 * (DAYS - 1)
 NAMES = ["aro-box", "aro-ellipsoid", "autoscale", "cvar-djcc", "drcc", "forecast", "headroom", "mpc", "redro"]
-NAMES += ["static", "ulro-adaptive", "ulro-box", "ulro-ellipsoid"]
+NAMES += ["rule", "static", "ulro-adaptive", "ulro-box", "ulro-ellipsoid"]
 BATTERY = {"capacity_kwh": 60, "charge_kw": 20, "discharge_kw": 20, "efficiency": 1, "wear_price": 0.5}
 
 
@@ -79,7 +79,7 @@ def test_no_decision_depends_on_an_untold_call_or_on_a_run_time(name):
     assert not outcome.plan.share[:, :2].any()
 
 
-@pytest.mark.parametrize("name", ["autoscale", "mpc", "ulro-box"])
+@pytest.mark.parametrize("name", ["autoscale", "mpc", "rule", "ulro-box"])
 def test_a_call_that_is_told_in_time_is_planned_for(name):
     scenario = world([(0, LAST + 12, LAST + 16, 40)])
     outcome = last_day(fitted(name, scenario), scenario)[1]
