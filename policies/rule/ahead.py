@@ -11,7 +11,7 @@ from policies.scheduling.look_ahead import call_limits_kw
 
 _CALL_CHANCES = (0.5, 0.2, 0.1)
 """Calls come in spells. One in a slot one, two or three days ago adds this to the chance of another."""
-_PREMIUM_SHARE = 0.6  # of the imbalance premium: the draw will not be exactly what was expected
+_PREMIUM_SHARE = 0.5  # of the imbalance premium: the draw will not be exactly what was expected
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from policies.scheduling.pools import Pools
 
 _KEEP = 0.5
 """Instances that are not wanted soon fade away over this share of `keep_hours`."""
-_STAY_HOURS = 1.3
+_STAY_HOURS = 1.1
 """An instance that is started is taken to be the best choice for so long, which spreads its price."""
 
 

@@ -14,15 +14,15 @@ from policies.scheduling.job_trials import gpus_by_pool
 _PAST_DAYS = 90
 _CAPS = np.linspace(0, 1, 33)  # parts of a class's range of caps
 _PIECES = 3  # into which an hour's expected submissions are cut
-_PATIENCE = 0.6  # of `max_delay_slots`, that a job may be made to wait for a lower price
-_WAIT_PRICE = 0.002  # of the price of lateness: what such a wait must gain
+_PATIENCE = 0.5  # of `max_delay_slots`, that a job may be made to wait for a lower price
+_WAIT_PRICE = 0.004  # of the price of lateness: what such a wait must gain
 _URGENT_SLOTS = 2  # with less allowance than this, a job gets room wherever there is any
 _CALL_SHARE = 0.15  # of what a stop costs, that is charged for each hour that a call strikes
-_BLUR = 0.15  # of `max_delay_slots`: how much more delay a job may yet meet by chance
+_BLUR = 0.25  # of `max_delay_slots`: how much more delay a job may yet meet by chance
 _GAIN = 0.1  # of the allowance that the rest of a job's work will bring, that is counted on
-_CROWDED, _CROWDING = 0.8, 0.05
+_CROWDED, _CROWDING = 0.8, 0.1
 """From this share of the GPUs in use, a delay may hold up jobs to come. When all are, that is its chance."""
-_QUEUE = 2.0  # jobs that a delay makes late, for each that is already queued and likely to be
+_QUEUE = 4.0  # jobs that a delay makes late, for each that is already queued and likely to be
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ _STEADY = 0.95  # of the mean demand
 _STEADY_HOURS = 450.0
 """For so many hours of a whole month, a kW of the steady load is taken to be drawn."""
 _LATE = 0.7  # those hours fall with this power of the month's share that is left
-_FLUID_SCALE, _JOBS_SCALE = 0.3, 0.14
+_FLUID_SCALE, _JOBS_SCALE = 0.3, 0.15
 """`Peaks.scale_kw` as shares of a site's part of the load. Jobs can slow down, but fluid work falls due."""
 _LEAST_HEADROOM = 0.01  # of the peak
 _JOB_HEADROOM = 0.05  # of the training pool: more jobs may start than were booked
