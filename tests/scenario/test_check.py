@@ -87,6 +87,7 @@ def test_the_command_offers_every_kind_and_option(command):
         "files",
         "into",
         "series",
+        *("folder", "base_url", "cache"),
         *ImportOptions.model_fields,
     }
     output = command("import", "--help")[1]
