@@ -135,16 +135,20 @@ def _tuned(briefing: Briefing) -> Tuned | None:
     days = days_after_another(past)[-trial_days(epsilon) :]
     if not len(days) or not fleet.services:
         return None
-    # Where days are joined, the tolerance carries the evening's instances past midnight.
-    lead, pools = 1 + fleet.slots // 8 * fleet.spec.carry_over, Pools(fleet)
-    rates = np.concatenate([past.inference[days - 1, :, -lead:], past.inference[days, :, :-1]], axis=2)
+    pools = Pools(fleet)
     capacity = (pools.capacity * pools.frugal).max(axis=(0, 2)).clip(1e-9)
-    running = [np.zeros(())]
-    for load in np.moveaxis(rates, 2, 0) / capacity:
-        wanted = np.maximum(load / _SAFE_TARGETS[:, None, None], 1e-9)
-        near = np.abs(wanted - running[-1]) <= _TOLERANCE * running[-1]
-        running.append(np.where(near, running[-1], np.ceil(wanted)))
-    provided = np.stack(running[lead:], axis=-1) * capacity[:, None]
+    rates = np.concatenate([past.inference[days - 1, :, -1:], past.inference[days, :, :-1]], axis=2)
+    wanted = np.maximum(np.moveaxis(rates, 2, 1)[:, :, None] / np.outer(_SAFE_TARGETS, capacity), 1e-9)
+    # The tolerance can keep a count for days, so joined days are tried as one run.
+    runs = wanted.reshape(1 if fleet.spec.carry_over else len(days), -1, *wanted.shape[2:])
+
+    def provided(floor: Array) -> Array:
+        running, least = [np.zeros(())], np.ceil(floor / capacity)
+        for step in runs.swapaxes(0, 1):
+            near = np.abs(step - running[-1]) <= _TOLERANCE * running[-1]
+            running.append(np.maximum(np.where(near, running[-1], np.ceil(step)), least))
+        return (np.stack(running[1:], axis=1).reshape(wanted.shape) * capacity).transpose(2, 0, 3, 1)
+
     return tune(past, _SAFE_TARGETS, provided, past.inference[days], epsilon)
 
 

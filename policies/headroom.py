@@ -20,7 +20,7 @@ from dcenv import (
 from policies.checks import require_choice
 from policies.forecasting.features import Context, announced, examples, series_of
 from policies.forecasting.split import DaySplit
-from policies.margins import trial_days, tune
+from policies.margins import trial_days, tune, with_floors
 from policies.scheduling import expected_draw_kw
 from policies.scheduling.blocks import fixed_split
 from policies.scheduling.look_ahead import call_limits_kw
@@ -111,7 +111,7 @@ class Headroom(Static):
         share, likely, high = self.share or 0.0, np.split(expected, ends), expected.copy()
         high[ends[1] :] *= 1 + share
         if self.share is None and fleet.services:
-            provided = np.multiply.outer(1 + _SAFE_SHARES, forecast[2])
+            provided = with_floors(np.multiply.outer(1 + _SAFE_SHARES, forecast[2]))
             tuned = tune(briefing.history, _SAFE_SHARES, provided, observed[2], briefing.settings.epsilon)
             shares, floor, ceiling = (one[:, None] for one in tuned)
             rate = _ready_for_a_call(briefing, np.maximum(likely[2] * (1 + shares), floor))

@@ -4,6 +4,7 @@ A margin that is a share of the load cannot meet a burst that follows a quiet ho
 autoscaler's least number of replicas.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -29,21 +30,31 @@ def trial_days(epsilon: float) -> int:
     return max(_RECENT_DAYS, calibration_days_needed(epsilon))
 
 
-def tune(past: History, margins: Array, provided: Array, observed: Array, epsilon: float) -> Tuned:
+def with_floors(capacity: Array) -> Callable[[Array], Array]:
+    """`provided`, for a capacity that a floor raises only in its own slot."""
+    return lambda floor: np.maximum(capacity, floor[:, None, :, None])
+
+
+def tune(
+    past: History, margins: Array, provided: Callable[[Array], Array], observed: Array, epsilon: float
+) -> Tuned:
     """The cheapest of those that would have kept ε, or else of those that would have failed least.
 
-    `observed` is by day, service and slot, and `provided` has the margin before those.
+    `observed` is by day, service and slot. `provided` has the margin before those, and is given the floors
+    by margin and service: a floor also moves what a scaler runs after it.
     """
     fleet, pools, days = past.fleet, Pools(past.fleet), len(observed)
     kwh_cost = max((past.price + fleet.carbon_price[:, None] * past.carbon).mean(), 0) * fleet.overhead.mean()
     # The day to come counts as one more that fails. A floor that is fitted counts as another.
     allowed = max(days - rank(days, epsilon), 0)
     ceiling, chosen = _ceilings(past, pools, observed), np.zeros((2, len(fleet.services)))
+    short = observed > provided(np.zeros((len(margins), len(ceiling)))) * (1 + _NOISE)
+    missed = np.sort((observed * short).max(axis=3), axis=1)[:, ::-1]
+    floors = np.where(missed[:, min(allowed, days - 1)] > 0, missed[:, max(allowed - 1, 0)], 0)
+    with_floors = provided(floors)
     for service, most in enumerate(ceiling):
-        rate, capacity = observed[:, service], provided[:, :, service]
-        missed = np.sort((rate * (rate > capacity * (1 + _NOISE))).max(axis=2), axis=1)[:, ::-1]
-        floor = np.where(missed[:, min(allowed, days - 1)] > 0, missed[:, max(allowed - 1, 0)], 0)
-        capacity = capacity.clip(floor[:, None, None], most)
+        rate, floor = observed[:, service], floors[:, service]
+        capacity = np.minimum(with_floors[:, :, service], most)
         excess = np.maximum(rate - capacity * (1 + _NOISE), 0)
         failed = excess.any(axis=2).sum(axis=1)
         capacities = pools.capacity[:, service] * pools.frugal[:, service]

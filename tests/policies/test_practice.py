@@ -10,7 +10,7 @@ from dcenv.cli.printing import print_results
 from dcenv.report.page import render
 from policies.autoscale import Autoscale
 from policies.headroom import Headroom
-from policies.margins import tune
+from policies.margins import Tuned, tune, with_floors
 
 
 def operated(scenario, **settings):
@@ -93,9 +93,8 @@ def test_the_day_to_come_and_a_floor_each_count_as_a_failure(epsilon, margin, fl
     """Of 19 days, these ε leave 0, 1, 2 and 3 to fail. The margins provide 100 and 200."""
     scenario = with_bursts(19, {3: 400, 8: 300, 12: 200}, usual=100.0)
     past, margins = scenario.history(range(19)), np.array([1, 2])
-    tuned = tune(
-        past, margins, np.multiply.outer(margins, np.full((19, 1, 4), 100.0)), past.inference, epsilon
-    )
+    provided = with_floors(np.multiply.outer(margins, np.full((19, 1, 4), 100.0)))
+    tuned = tune(past, margins, provided, past.inference, epsilon)
     assert (tuned.margin[0], tuned.floor[0]) == (margin, floor)
 
 
@@ -112,6 +111,27 @@ def test_autoscale_takes_a_floor_once_bursts_follow_silence():
     scenario = with_bursts(24, dict.fromkeys(range(20, 24), 800), usual=0.0)
     days = dcenv.compare(scenario, [Autoscale(tune="epsilon")], test_days=4, engine="analytic").days
     assert days["violation_inference"].tolist() == [1, 1, 0, 0]
+
+
+def test_tuning_sees_that_a_floor_can_keep_the_scaler_from_rising(monkeypatch):
+    """From 50 instances, a load for 58 is past the tolerance. From a floor of 54 it is not."""
+    tried = []
+
+    def with_a_floor(past, margins, provided, observed, epsilon):
+        tried[:] = (provided(np.full((len(margins), 1), floor))[0, -1, 0] / 8 for floor in (0, 432))
+        return Tuned(*np.array([[1], [432], [np.inf]]))
+
+    monkeypatch.setattr("policies.autoscale.tune", with_a_floor)
+    rates = [400, 464, 464, 400]
+    made = cases.scenario(
+        [cases.site(inference_gpus=200)],
+        services=[cases.service()],
+        days=12,
+        inference=rates,
+        carry_over=True,
+    )
+    assert operated(made, tune="epsilon").plan.instances[0, 0, 0].tolist() == [54] * 4
+    assert [one.tolist() for one in tried] == [[50, 50, 58, 58], [54] * 4]
 
 
 def test_a_bursty_services_margin_leaves_a_steady_one_its_gpus():
