@@ -14,11 +14,9 @@ from policies.forecasting.features import completed, days_after_another, layout
 from policies.forecasting.nowcast import Nowcaster, SeriesRecord
 from policies.forecasting.split import split_days
 from policies.mpc.bounds import LEAD_IN_DAYS, Backtest, CalibratedBounds
+from policies.mpc.calibration import FEEDBACK_DAYS, Calibrator
 from policies.mpc.controller import Controller, commit
 from policies.scheduling import Basis
-
-_GROUP_FACTOR = 2
-"""Working days and weekends are calibrated apart once there are this many times the days that ε needs."""
 
 
 class Mpc(IntradayPolicy):
@@ -27,8 +25,10 @@ class Mpc(IntradayPolicy):
     `calibration_share` of the training days are held out from the forecaster. A day's bounds are calibrated
     on the `window` days nearest to it, among those and the days that have passed since. With `by_group`,
     a working day is calibrated on working days, and a weekend on weekends. With `burst_limit`, a bursty
-    series' margin stays within the errors that it has really had. All but the nearest slots are planned
-    `coarse_minutes` at a time, and those after midnight `tomorrow_minutes` at a time.
+    series' margin stays within the errors that it has really had. After training, each day on which a demand
+    breaks its bound widens its margins by about `feedback` of their size, and other days take that back. All
+    but the nearest slots are planned `coarse_minutes` at a time, or twice that with whole jobs, and those
+    after midnight `tomorrow_minutes` at a time.
     """
 
     promises_epsilon = True
@@ -42,6 +42,7 @@ class Mpc(IntradayPolicy):
         burst_limit: bool = True,
         coarse_minutes: int = 60,
         tomorrow_minutes: int = 180,
+        feedback: float = 0.2,
     ) -> None:
         self.calibration_share: float = calibration_share
         self.window: int = window
@@ -49,6 +50,8 @@ class Mpc(IntradayPolicy):
         self.burst_limit: bool = burst_limit
         self.coarse_minutes: int = coarse_minutes
         self.tomorrow_minutes: int = tomorrow_minutes
+        self.feedback: float = feedback
+        checks.require(self, "feedback", "a number from 0 to 2", lambda x: 0 <= x <= 2)
         checks.require_count(self, "coarse_minutes")
         checks.require_count(self, "tomorrow_minutes")
         checks.require_switch(self, "by_group")
@@ -99,25 +102,26 @@ class Mpc(IntradayPolicy):
             )
         window = max(self.window, dcenv.calibration_days_needed(epsilon))
         nowcaster = Nowcaster(**learned["nowcaster"])
-        record = SeriesRecord.ending_with(briefing, window + LEAD_IN_DAYS)
+        since = np.count_nonzero(briefing.history.dates.astype(np.int64) > learned["dates"].max())
+        days = max(window, min(since, FEEDBACK_DAYS) * bool(self.feedback))
+        record = SeriesRecord.ending_with(briefing, days + LEAD_IN_DAYS)
         if not (self._last and self._last[0].same_as(record)):
             self._last = replace(record), Backtest(nowcaster, record, briefing.fleet)  # without its baseline
-        backtest, dates = self._last[1], record.dates.astype(np.int64)
-        unseen = np.arange(max(1, len(dates) - 1 - window), len(dates) - 1)
-        unseen = unseen[~np.isin(dates[unseen], learned["dates"])]
-        scored = np.append(learned["held_out"], dates[unseen])
-        scores = np.concatenate([learned["scores"], backtest.scores[unseen]])
-        nearest = np.argsort(np.abs(scored - dates[-1]), kind="stable")[:window]
-        working = np.is_busday(briefing.fleet.calendar_day(scored[nearest].astype("datetime64[D]")))
-        alike = nearest[working == np.is_busday(briefing.fleet.calendar_day(briefing.day))]
-        if self.by_group and len(alike) >= _GROUP_FACTOR * dcenv.calibration_days_needed(epsilon):
-            nearest = alike
+        backtest = self._last[1]
+        calibration = Calibrator(
+            learned,
+            backtest,
+            record.dates.astype(np.int64),
+            briefing.fleet,
+            epsilon,
+            window=window,
+            by_group=self.by_group,
+            burst_limit=self.burst_limit,
+        ).last_day(self.feedback)
         past = briefing.history
         peaks = [one.max(axis=0).max(axis=1) for one in (past.renewable_kw, past.training, past.inference)]
         peak = np.maximum(learned["peak"], np.concatenate(peaks))
-        return CalibratedBounds(
-            nowcaster, backtest, scores[nearest], epsilon, peak, briefing.fleet, self.burst_limit
-        )
+        return CalibratedBounds(nowcaster, backtest, calibration, window + LEAD_IN_DAYS, peak, briefing.fleet)
 
     def plan(self, briefing: Briefing) -> Plan:
         self._committed = briefing.day, Basis()

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcenv import Array, Fleet, calibration_days_needed
+from dcenv import Array, Fleet
 from policies.forecasting.nowcast import MEMORY_DAYS, TINY, Baseline, Nowcaster, SeriesRecord, trailing_mean
-from policies.uncertainty import conformal
 
 LEAD_IN_DAYS = 3 * MEMORY_DAYS
 """A day's score needs the errors before it, their forecasts need earlier errors, and those a baseline."""
@@ -50,6 +49,8 @@ class Backtest:
         missed, size = record.observed - expected, expected + baseline.offset
         missed[0] = 0  # the first day was forecast from nothing
         self.missed, self.size = missed, size
+        self.worst_missed = missed.max(axis=2, keepdims=True)
+        self.mean = baseline.usual.mean(axis=2, keepdims=True)
         self.spread = _spread(np.abs(missed), size)
         # Two days have no errors before them to be scaled by, so they borrow the third's.
         self.spread[:2] = self.spread[min(2, len(self.spread) - 1)]
@@ -67,6 +68,17 @@ def _spread(missed: Array, size: Array) -> Array:
     return np.maximum(spread, _LEAST_SPREAD * spread.mean(axis=-1, keepdims=True) + TINY)
 
 
+class Calibration(NamedTuple):
+    """One day's margins are `widening` times the lesser of `threshold` spreads and `most`."""
+
+    threshold: Array  # series, slot
+    most: Array  # series, in one column, as is the next
+    widening: Array
+
+    def margin(self, spread: Array, size: Array) -> Array:
+        return np.minimum(self.threshold * spread * size, self.most) * self.widening
+
+
 class CalibratedBounds:
     """The last day of a backtest, as it unfolds. Arrays are by series and slot."""
 
@@ -74,23 +86,17 @@ class CalibratedBounds:
         self,
         nowcaster: Nowcaster,
         backtest: Backtest,
-        scores: Array,
-        epsilon: float,
+        calibration: Calibration,
+        days: int,
         peak: Array,
         fleet: Fleet,
-        burst_limit: bool,
     ) -> None:
+        """How the margins are needed together is learned from the last `days`."""
         self._nowcaster, self._harm, self._peak = nowcaster, backtest.harm, peak
         self._baseline = Baseline(backtest.usual)
         self._day_ahead, self._spread = backtest.day_ahead, backtest.spread[-1]
-        self._threshold = np.maximum(conformal.threshold(scores, epsilon), 0)
-        past = slice(1, -1)
+        self._margin, past = calibration.margin, slice(max(len(backtest.missed) - days, 1), -1)
         missed = backtest.missed[past]
-        self._most_margin = np.full((len(peak), 1), np.inf)
-        if burst_limit and len(missed) >= calibration_days_needed(epsilon):
-            mean = self._baseline.usual.mean(axis=1, keepdims=True)
-            most = conformal.most_margin(missed.max(axis=2, keepdims=True), mean, epsilon)
-            self._most_margin = np.where(backtest.renewable[:, None], np.inf, most)
         margins = self._margin(backtest.spread[past], backtest.size[past])
         kw = np.zeros(len(fleet.sites)), fleet.training_kw, fleet.kw_per_rate.max(axis=1, initial=0)
         kinds = zip(*(by_kind(fleet, values.swapaxes(0, 1)) for values in (missed, margins)), kw, strict=True)
@@ -127,9 +133,6 @@ class CalibratedBounds:
 
     def _bound(self, expected: Array) -> Array:
         return expected + self._harm * self._margin(self._spread, expected + self._baseline.offset)
-
-    def _margin(self, spread: Array, size: Array) -> Array:
-        return np.minimum(self._threshold * spread * size, self._most_margin)
 
 
 def _together(missed: Array, margins: Array, kw: Array) -> float:

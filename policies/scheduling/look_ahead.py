@@ -7,9 +7,12 @@ import numpy as np
 
 from dcenv import Array, Briefing, Facilities, History, peak_price
 from policies.scheduling.pools import pools_of
+from policies.scheduling.steady_days import steady_days
 
 _USUAL_DAYS = 7
 _USUAL_TRAINING_DAYS = 28
+_ABOVE_STEADY = 1.5
+"""A kW above the steady peaks serves fewer of the days to come, so today bears this many times its share."""
 _BUSY_DAY = 0.5
 """The quantile of recent days' peaks that whole jobs are taken to reach again in any month."""
 
@@ -42,7 +45,12 @@ def call_limits_kw(briefing: Briefing, slots: int) -> Array:
 
 
 def guess(
-    briefing: Briefing, bands: dict[str, tuple[Array, Array]], expected_training: Array, most_kw: Array
+    briefing: Briefing,
+    bands: dict[str, tuple[Array, Array]],
+    expected_training: Array,
+    most_kw: Array,
+    *,
+    slot_by_slot: bool = False,
 ) -> LookAhead:
     """One more day: a usual day's training, requests as today's sets have them, and prices halfway back to
     the last week's. There is none after a day that is not joined to another. No call is taken to repeat.
@@ -63,7 +71,7 @@ def guess(
         for day in np.flatnonzero(past.dates == np.datetime64(briefing.day) - 6):
             inference = np.maximum(inference, past.inference[day])
         training = _usual_training(briefing, training, expected_training)
-    peak_kw, price = peaks(briefing)
+    peak_kw, price = peaks(briefing, slot_by_slot=slot_by_slot)
     return LookAhead(
         energy_cost=cost[:, :slots],
         facilities=Facilities(*(values[:, :slots] for values in facilities)),
@@ -102,7 +110,7 @@ def _usual_training(briefing: Briefing, high: Array, expected: Array) -> Array:
     return past.training[weeks][alike].mean(axis=0) * np.sqrt(ratio)
 
 
-def peaks(briefing: Briefing) -> tuple[Array, Array]:
+def peaks(briefing: Briefing, *, slot_by_slot: bool = False) -> tuple[Array, Array]:
     """For this month and the next, the peak that is paid for, and what a plan should pay to raise it.
 
     A higher peak serves the days to come too, so today bears only its share. The later in the month it is
@@ -120,9 +128,13 @@ def peaks(briefing: Briefing) -> tuple[Array, Array]:
     # A plan's draw includes its margins, so it is set against earlier plans' and not only against the meter.
     paid_kw = np.maximum(state.peak_kw, state.planned_peak_kw)
     paid = [paid_kw, 0 * paid_kw]
+    prices = [twice * share(state.month_days + 1, state.month_days_left), share(1, next_left)]
+    if briefing.fleet.whole.any() and slot_by_slot:
+        days = steady_days(briefing.history)
+        paid = [days.peaks_kw(state.peak_kw, state.month_days_left), days.peaks_kw(0 * paid_kw, next_left)]
+        return np.column_stack(paid), np.column_stack(prices) * _ABOVE_STEADY
     if briefing.fleet.whole.any():  # The room in a quota is no such margin: the next plan would fill it.
         paid = [_forced_peak_kw(briefing, one) for one in (state.peak_kw, 0 * paid_kw)]
-    prices = [twice * share(state.month_days + 1, state.month_days_left), share(1, next_left)]
     return np.column_stack(paid), np.column_stack(prices)
 
 

@@ -110,7 +110,9 @@ class Problem:
         self.start, self.likely, self.ahead = start, likely, slice(start.slot, None)
         given = _by_site_and_slot(limits or Limits(), fleet)
         most_kw = given.get("grid_max_kw", np.full((1, 1), np.inf))
-        self.later = later = later or guess(briefing, self.bands, self._usual_training(), most_kw[:, -1:])
+        self.later = later = later or guess(
+            briefing, self.bands, self._usual_training(), most_kw[:, -1:], slot_by_slot=start.slot_by_slot
+        )
         self._divide_time()
         self.urgency = np.where(self.is_today, 1.0, 0.5) * self.width
         """A shortfall that is only guessed at counts for less than one today."""
@@ -151,6 +153,9 @@ class Problem:
         # A coarse slot begins at a fixed time of day, so that one plan's basis suits the next.
         coarse = np.where(every < slots, start.coarse, max(start.coarse, start.coarse_later))
         begins = (every % slots % coarse == 0) | (every <= start.slot + start.coarse // 2)
+        if start.slot_by_slot and self.briefing.calls:  # a coarse slot would make a call seem longer
+            called = np.isfinite(call_limits_kw(self.briefing, every[-1] + 1)[:, self.ahead])
+            begins[1:] |= np.diff(called).any(axis=0)
         self._begins = np.flatnonzero(begins)
         self.width, self.is_today = np.diff(self._begins, append=len(every)), every[begins] < slots
         self.slots, self.today = len(self.width), int(self.is_today.sum())

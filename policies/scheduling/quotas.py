@@ -200,7 +200,7 @@ def _fit_gangs(problem: Problem, outlook: JobOutlook, made: _Quotas) -> None:
             work,
             fits,
             budget[:, work],
-            slack_s < outlook.kept_s[work],
+            slack_s - outlook.drain_s[queue] < outlook.kept_s[work],
             slack_s < 0,
         )
         if (course.leaving[:, work, 0] * sheds[:, work] > 1e-6).any():
@@ -208,6 +208,7 @@ def _fit_gangs(problem: Problem, outlook: JobOutlook, made: _Quotas) -> None:
             coming = course.coming[:, work, 0]
             more[:, work] += (coming > 1e-6) * (coming + largest[sheds[:, work], work].max())
         now.grow(now.gpus + more, spare_kw)
+    now.grow(course.running[..., 0] * ~sheds, spare_kw)  # smaller jobs may fill what is left of the course
     now.grow((blocked & ~sheds) * now.site_gpus[:, None], spare_kw)
 
 

@@ -74,9 +74,16 @@ class Margin:
     """
 
     def __init__(
-        self, shape: tuple[int, ...], epsilon: float, step: float, window: int, groups: int = 1
+        self,
+        shape: tuple[int, ...],
+        epsilon: float,
+        step: float,
+        window: int,
+        groups: int = 1,
+        *,
+        least: float = LEAST_OFFSET,
     ) -> None:
-        self._epsilon, self._step = epsilon, step
+        self._epsilon, self._step, self._least = epsilon, step, least
         self.window = max(window, calibration_days_needed(epsilon))
         self._scores = np.zeros((0, *shape))
         self._own, self._shared = np.zeros((groups, *shape)), np.zeros(shape)
@@ -95,9 +102,9 @@ class Margin:
 
     def feed_back(self, missed: Array, group: int = 0) -> None:
         move = self._step * (missed - self._epsilon)
-        self._own[group] = np.maximum(self._own[group] + move, LEAST_OFFSET)
+        self._own[group] = np.maximum(self._own[group] + move, self._least)
         if len(self._own) > 1:
-            self._shared = np.maximum(self._shared + _SHARED_STEP * move, LEAST_OFFSET)
+            self._shared = np.maximum(self._shared + _SHARED_STEP * move, self._least)
 
     def add(self, scores: Array) -> None:
         self._scores = np.concatenate([self._scores, scores[None]])[-self.window :]

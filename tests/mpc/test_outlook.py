@@ -32,9 +32,9 @@ def wandering(days, growth=1.0, seed=0):
     )
 
 
-def one_ahead(world, first, epsilon):
+def one_ahead(world, first, epsilon, feedback=0):
     """What happened, and the forecast and bound as each slot began, by day from `first`, series and slot."""
-    policy, days = Mpc(), range(first, world.days)
+    policy, days = Mpc(feedback=feedback), range(first, world.days)
     policy.fit(world.history(range(first)), 0)
     observed = stack(world.history(days))
     made = np.empty((2, *observed.shape))

@@ -105,7 +105,8 @@ def test_each_decision_is_an_optimum_of_a_fresh_program(seed, joined, shock, sta
 @pytest.mark.parametrize("joined", [False, True])
 def test_with_margins_its_days_cost_what_fresh_programs_do(joined, monkeypatch):
     def cost():
-        days = dcenv.compare(world(joined=joined), "mpc", test_days=6, engine="analytic", timeout=0).days
+        policy = dcenv.make_policy("mpc", feedback=0)
+        days = dcenv.compare(world(joined=joined), policy, test_days=6, engine="analytic", timeout=0).days
         return days["total_cost"].sum()
 
     kept = cost()

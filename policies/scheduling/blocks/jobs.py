@@ -37,6 +37,10 @@ _LASTING_HOURS = 24.0
 _ROOM = 0.15
 """What room for a GPU is worth, as a part of the cost of its being late."""
 _USUAL_DAYS = 7
+_SPIKE_HOURS = 3.0
+"""A high price is taken to last so long."""
+_NEEDLESS = 5.0
+"""A restart that no call or spike asks for costs so many mild penalties: half of what missing demand does."""
 
 
 class JobsBlock(Workload):
@@ -113,17 +117,40 @@ class JobsBlock(Workload):
         urgency = self._periods.total(problem.urgency)
         self._stop_cost = _STOPPING * self._penalties.gpu[:, None] * urgency * ~self._pauses
         self._paused = program.variables(self._where, cost=self._stop_cost + self._unwanted * self._hours)
-        # Under quotas that are fixed ahead, a job that can move finds room elsewhere.
-        moves = self._moves & (not problem.start.slot_by_slot)
-        hours = np.where(moves, self._move_hours, self._restart_hours)
+        # A paused job that can move finds room elsewhere.
+        hours = np.where(self._moves, self._move_hours, self._restart_hours)
         cost = hours * fleet.restart_price[:, None] / self._energy.unit
         self._newly_paused = self._variables(self._where & self._pauses, cost)
+        self._needless = self._price_needless_restarts(cost)
+        program.charge(self._newly_paused, self._needless)
         before = np.zeros(self._where.shape)
         before[..., 0] = self._outlook.paused
         rows = program.rows(self._newly_paused != ABSENT, upper=before)
         program.add(rows, self._paused)
         program.add(rows[..., 1:], self._paused[..., :-1], -1)
         program.add(rows, self._newly_paused, -1)
+
+    def _price_needless_restarts(self, restart_cost: Array) -> Array:
+        """A surcharge, where each slot is planned again. Calls, and spikes that pay for a restart, have none.
+
+        A pause that keeps a month's peak down would be needed again on every busy day. One that lets another
+        job start only moves the delay, unless that job's class is less patient.
+        """
+        problem, fleet, periods = self._problem, self._problem.fleet, self._periods
+        if not problem.start.slot_by_slot:
+            return np.zeros(self._where.shape)
+        overhead, limit_kw = problem.facilities.overhead.max(), problem.facilities.grid_max_kw
+        least_kw, kw = (
+            problem.training_kw(cap).clip(0) * overhead
+            for cap in (fleet.least_power_cap[:, None], np.ones(1))
+        )
+        tariff = self._energy.kw_cost / problem.width / fleet.slot_hours
+        spike = periods.most(tariff - np.median(tariff, axis=1, keepdims=True))[:, None]
+        called = periods.most(limit_kw < limit_kw.max(axis=1, keepdims=True))[:, None]
+        peak = kw * problem.later.peak_price.max(axis=1)[:, None, None] / self._energy.unit
+        yields = (fleet.max_delay > fleet.max_delay.min())[:, None]
+        cost = np.where(yields, peak, _NEEDLESS * self._penalties.mild_kw * least_kw)
+        return cost * ~(called | (kw * spike * _SPIKE_HOURS > restart_cost))
 
     def _state_moves(self) -> None:
         """As many GPUs come to some sites as leave the others."""
@@ -132,7 +159,7 @@ class JobsBlock(Workload):
         price = problem.fleet.restart_price / self._energy.unit + _WAITING * self._hour_cost
         unwanted = 2 * self._unwanted * _LASTING_HOURS
         self._coming = self._variables(where, self._move_hours * price[:, None] + unwanted + 1e-4)
-        self._leaving = program.variables(where)
+        self._leaving = program.variables(where, cost=self._needless)
         rows = program.equations(where.any(axis=0))
         program.joint_rows.append(rows)
         program.add(rows, self._coming)
@@ -148,7 +175,7 @@ class JobsBlock(Workload):
         hour = self._hour_cost[:, None]
         held, allowed = (
             outlook.may_wait(delay_s)[:, self._periods.lasts]
-            for delay_s in (outlook.hold_s * problem.start.slot_by_slot, fleet.max_delay * fleet.slot_s)
+            for delay_s in (outlook.hold_s * problem.start.slot_by_slot, outlook.queue_s)
         )
         tiers = (_WAITING * hour, held), (_QUEUEING * hour, allowed - held), (self._late_cost, np.inf)
         self._waiting = [
@@ -235,21 +262,33 @@ class JobsBlock(Workload):
         borrowed = self._variables(where, hour_cost, upper=np.maximum(kept * placed, behind))
         credit = program.variables(where, upper=kept * self._periods.mean(outlook.load))
         rows = program.rows(where, upper=opening)
+        staying, left = self._turnover()
         for variables, sign in ((credit, 1), (borrowed, -1)):
             program.add(rows, variables, sign)
-            program.add(rows[..., 1:], variables[..., :-1], -sign)
-        self._add_held(rows, -earned - np.maximum(spare, 0))
-        self._add_held(rows[..., 1:], np.maximum(spare, 0), slice(-1))
+            program.add(rows[..., 1:], variables[..., :-1], -sign * staying[:, 1:])
+        self._add_held(rows, -earned * left - np.maximum(spare, 0))
+        self._add_held(rows[..., 1:], np.maximum(spare, 0) * staying[:, 1:], slice(-1))
         for variables, hours in self._lost():
-            program.add(rows, variables, hours)
+            program.add(rows, variables, hours * left)
         # No price of power is a reason to make a job late.
         program.add(rows, self._variables(where, np.maximum(self._late_cost, self._dear)), -1)
+
+    def _turnover(self) -> tuple[Array, Array]:
+        """By class and period, what is left at its end of earlier delays, and of its own.
+
+        A job that ends takes its delay with it. Only a plan that looks at the jobs each slot counts on that.
+        """
+        if not self._problem.start.slot_by_slot:
+            return (np.ones(self._where.shape[1:]),) * 2
+        lives = 3600 * self._hours / self._outlook.turnover_s[:, None]
+        return np.exp(-lives), -np.expm1(-lives) / lives
 
     def _state_crowding(self) -> None:
         """Gangs queue long before the last GPU is taken, so jobs are not slowed into a crowded fleet."""
         program, problem, sites = self._program, self._problem, self._where.any(axis=(1, 2))
+        if problem.start.slot_by_slot:  # it sees the queue form, and can speed up then
+            return
         gpus, margin = problem.training_gpus[sites].sum(axis=0), self._outlook.margin.sum(axis=0)
-        margin *= not problem.start.slot_by_slot
         most = self._periods.mean(np.clip(gpus - margin, _CROWDED[0] * gpus, _CROWDED[1] * gpus))
         rows = program.equations(everywhere(len(most)), most)
         program.joint_rows.append(rows)
@@ -283,7 +322,8 @@ class JobsBlock(Workload):
         return [*np.moveaxis(self._periods.by_slot(self._caps.gpus), 2, 0), self._room]
 
     def separate(self, solution: Solution) -> bool:
-        return self._caps.separate(solution)
+        # What a cap delivers short of the program's mix, the next slot's plan will see and make up.
+        return not self._problem.start.slot_by_slot and self._caps.separate(solution)
 
     def settle(self, solution: Solution) -> bool:
         return self.separate(solution)
