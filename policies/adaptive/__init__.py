@@ -1,15 +1,21 @@
 """`ulro-adaptive`: ULRO's promise at a lower cost, and kept when demand drifts."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
-from dcenv import Briefing, History, Outcome, Plan, Policy, Settings, SetupError
-from policies.adaptive.bounds import WARM_UP_DAYS
+from dcenv import Array, Briefing, History, Outcome, Plan, Policy, Settings, SetupError
+from policies.adaptive.bounds import WARM_UP_DAYS, DayInputs
+from policies.adaptive.calls import CallOutlook
+from policies.adaptive.job_search import JobSearch
+from policies.adaptive.jobs import Caution, around_jobs
 from policies.adaptive.learner import Learner, days_needed
 from policies.adaptive.pooling import Backstop, schedule_pooled
 from policies.adaptive.settings import AdaptiveSettings
+from policies.adaptive.spare_gpus import offer_spare_gpus
 from policies.checks import remedy
 from policies.scheduling import expected_draw_kw, schedule
 
@@ -21,7 +27,7 @@ class UlroAdaptive(AdaptiveSettings, Policy):
     """Robust to one-sided sets that are learned and calibrated online, so that ε holds under drift.
 
     Its sets follow from the briefing alone, and the learner that it keeps only saves going through the past
-    again. The one exception is the backstop, which counts the training violations of the days it observes.
+    again. The exceptions are the backstops, which count the training violations of the days it observes.
     """
 
     promises_epsilon: ClassVar[bool] = True
@@ -30,13 +36,15 @@ class UlroAdaptive(AdaptiveSettings, Policy):
         super().__post_init__()
         self._fitted_on: History | None = None
         self._learner: Learner | None = None
-        self._backstop = Backstop()
+        self._backstop, self._caution = Backstop(), Caution()
+        self._watched: tuple[Array, float] | None = None
+        """The pools of whole jobs, by site and class, and ε."""
 
     def fit(self, history: History, seed: int) -> None:
         self._fitted_on, self._learner = history, None
 
     def calibrate(self, settings: Settings) -> None:
-        self._backstop = Backstop()
+        self._backstop, self._caution = Backstop(), Caution()
         if (history := self._fitted_on) is not None:
             _require_days(len(history), settings.epsilon)
             # Up to its first gap, the training history is how every later briefing begins.
@@ -45,26 +53,52 @@ class UlroAdaptive(AdaptiveSettings, Policy):
 
     def plan(self, briefing: Briefing) -> Plan:
         learner = self._learner_for(briefing).ready_to_plan()
-        sites, classes, services = inputs = learner.inputs(briefing)
-        likely, buys_less = learner.expected(inputs), self.commit == "expected"
-        given: dict[str, Any] = {
-            "renewable": learner.renewable.boxes(sites),
-            "inference": learner.inference.boxes(services),
-            "likely": likely if buys_less and self.likely_cost else None,
-        }
-        boxes = learner.training.boxes(classes)
-        if self.pooling:
-            backstop = self.feedback * self._backstop.excess(learner.epsilon)
-            plan = schedule_pooled(briefing, learner.pooled_work(classes, backstop), boxes, **given)
-            plan.notes["backstop"] = float(backstop.max(initial=0))
-        else:
-            plan = schedule(briefing, training=boxes, **given)
+        fleet, inputs, buys_less = briefing.fleet, learner.inputs(briefing), self.commit == "expected"
+        offers_gpus = self.spare_gpus and buys_less and not fleet.whole.all()
+        if offers_gpus and briefing.start:  # earlier plans declared the power of their spare GPUs
+            state = replace(briefing.start, planned_peak_kw=briefing.start.peak_kw)
+            briefing = replace(briefing, start=state)
+        calls = CallOutlook(briefing) if self.untold_calls and briefing.calls is not None else None
+        likely = learner.expected(inputs)._replace(calls=calls.trials if calls else None)
+        solve = self._solver(briefing, learner, inputs)
+        seeks_likely = buys_less and self.likely_cost
+        plan, draw_kw = solve(likely=likely if seeks_likely else None), None
+        if self.job_trials and seeks_likely and fleet.whole.any():
+            plan = JobSearch(briefing, plan, likely.renewable_kw, self._caution.factor).best_plan()
+            plan, draw_kw = around_jobs(briefing, plan, likely, solve)
+            plan.notes["caution"] = self._caution.factor
+            self._watched = fleet.class_allowed & fleet.whole, learner.epsilon
         if buys_less:
-            plan.committed_kw = expected_draw_kw(briefing, plan, *likely[:3])
+            plan.committed_kw = expected_draw_kw(briefing, plan, *likely[:3]) if draw_kw is None else draw_kw
+        if calls:
+            more_kw = calls.add_spare_instances(plan, likely.inference)
+            if plan.committed_kw is not None:
+                plan.committed_kw = np.minimum(plan.committed_kw + more_kw, briefing.facilities.grid_max_kw)
+        if offers_gpus:
+            offer_spare_gpus(briefing, plan)
         return plan
+
+    def _solver(self, briefing: Briefing, learner: Learner, inputs: list[DayInputs]) -> Callable[..., Plan]:
+        """`schedule` with the day's sets, for any further keywords."""
+        sites, classes, services = inputs
+        sets = {"renewable": learner.renewable.boxes(sites), "inference": learner.inference.boxes(services)}
+        boxes = learner.training.boxes(classes)
+        if not self.pooling:
+            return partial(schedule, briefing, training=boxes, **sets)
+        backstop = self.feedback * self._backstop.excess(learner.epsilon)
+        pooled = learner.pooled_work(classes, backstop)
+
+        def solve(**given: Any) -> Plan:
+            plan = schedule_pooled(briefing, pooled, boxes, **sets, **given)
+            plan.notes["backstop"] = float(backstop.max(initial=0))
+            return plan
+
+        return solve
 
     def observe(self, outcome: Outcome) -> None:
         self._backstop.add(outcome)
+        if self._watched:
+            self._caution.add(outcome, *self._watched, self.feedback)
         if self._learner and self._learner.days >= days_needed(self._learner.epsilon):
             self._fitted_on = None  # no later day borrows from it, and it would be copied for each
 

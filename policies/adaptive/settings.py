@@ -29,6 +29,12 @@ class AdaptiveSettings:
     """Keep a bursty series' margin within the errors that it has really had."""
     likely_cost: bool = True
     """Seek the lowest bill on the likely day, and not on the worst. Not with `commit=worst`."""
+    spare_gpus: bool = True
+    """Offer idle GPUs to fluid work that exceeds its bounds. Not with `commit=worst`."""
+    job_trials: bool = True
+    """Plan inference and batteries again, around what whole jobs draw in trials. Needs `likely_cost`."""
+    untold_calls: bool = True
+    """Be ready for calls that have not been told, in the seasons and hours of earlier ones."""
 
     def __post_init__(self) -> None:
         for setting in fields(self):

@@ -145,6 +145,17 @@ def likely_use(briefing: Briefing, plan: Plan) -> tuple[Array, Array]:
 
     The power is in GPUs at full power. Both are medians, as a kW too many costs as much as one too few.
     """
+    busy, power = (np.median(one, axis=0) / briefing.fleet.slot_s for one in _trial_gpu_s(briefing, plan))
+    return busy, power
+
+
+def trial_use(briefing: Briefing, plan: Plan) -> tuple[Array, Array]:
+    """As `likely_use`, but by trial first."""
+    busy, power = _trial_gpu_s(briefing, plan) / briefing.fleet.slot_s
+    return busy, power
+
+
+def _trial_gpu_s(briefing: Briefing, plan: Plan) -> Array:
     assert briefing.start
     fleet, history, first_s = briefing.fleet, briefing.history, briefing.fleet.start_s(briefing.day)
     jobs, trial = standing(history, briefing.start)
@@ -153,11 +164,7 @@ def likely_use(briefing: Briefing, plan: Plan) -> tuple[Array, Array]:
         jobs = Jobs.of(np.concatenate([table[trial == number], new]), first_s)
         caps = 1.0 if plan.power_cap is None else plan.power_cap
         pools.append(dcenv.run_alone(fleet, jobs, plan.gpus, caps, most_gpus).pools)
-    busy, power = (
-        np.moveaxis(np.median([one[name] for one in pools], axis=0), 0, -1) / fleet.slot_s
-        for name in ("busy_gpu_s", "full_power_gpu_s")
-    )
-    return busy, power
+    return np.moveaxis([[one[name] for one in pools] for name in ("busy_gpu_s", "full_power_gpu_s")], 2, -1)
 
 
 def _left_by_fluid(history: History, gpus: Array) -> Array:

@@ -51,7 +51,7 @@ def schedule(
     inference: Sequence[UncertaintySet],
     shift: bool = True,
     start: Start | None = None,
-    later: LookAhead | None = None,
+    later: LookAhead | Callable[[LookAhead], LookAhead] | None = None,
     likely: Likely | None = None,
     limits: Limits | None = None,
     rules: Callable[[Draft], None] | None = None,
@@ -60,8 +60,9 @@ def schedule(
 
     With `shift=False`, work runs as it arrives, split over its sites in proportion to their GPUs. With
     `start`, only the rest of the day is planned. Where days are joined, it looks past midnight to `later`, or
-    to a guess at the next day. With `likely`, the cheapest plan is the one with the lowest bill on that day,
-    and not on the worst in the sets. `limits` holds sites to fewer GPUs or less grid power than they have.
+    to a guess at the next day, which a function given as `later` may amend. With `likely`, the cheapest plan
+    is the one with the lowest bill on that day, and not on the worst in the sets. `limits` holds sites to
+    fewer GPUs or less grid power than they have.
 
     `rules` is called once with a `Draft`, and adds your own rows and costs to it. The plan keeps those rows
     before it covers the sets. If no plan can keep them, that is an `InputError`.
@@ -160,7 +161,7 @@ class Model:
         self.inference = InferenceBlock(problem, energy, whole, merged)
         self.blocks: list[Block] = [energy, self.training, self.inference]
         self.jobs = None
-        if problem.fleet.whole.any():
+        if problem.fleet.whole.any() and problem.jobs_kw is None:
             self.jobs = JobsBlock(problem, energy, self.training)
             self.blocks.append(self.jobs)
         self.rules = None if draft is None else RulesBlock(problem, draft, self.blocks, energy.unit, whole)

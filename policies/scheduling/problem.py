@@ -1,6 +1,6 @@
 """What one call of `schedule` must solve: the slots that are left, their limits, and the sets to cover."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple
 
@@ -89,7 +89,7 @@ class Problem:
         inference: Sequence[UncertaintySet],
         shift: bool = True,
         start: Start | None = None,
-        later: LookAhead | None = None,
+        later: LookAhead | Callable[[LookAhead], LookAhead] | None = None,
         likely: Likely | None = None,
         limits: Limits | None = None,
         has_rules: bool = False,
@@ -110,9 +110,12 @@ class Problem:
         self.start, self.likely, self.ahead = start, likely, slice(start.slot, None)
         given = _by_site_and_slot(limits or Limits(), fleet)
         most_kw = given.get("grid_max_kw", np.full((1, 1), np.inf))
-        self.later = later = later or guess(
-            briefing, self.bands, self._usual_training(), most_kw[:, -1:], slot_by_slot=start.slot_by_slot
-        )
+        if not isinstance(later, LookAhead):
+            guessed = guess(
+                briefing, self.bands, self._usual_training(), most_kw[:, -1:], slot_by_slot=start.slot_by_slot
+            )
+            later = later(guessed) if later else guessed
+        self.later: LookAhead = later
         self._divide_time()
         self.urgency = np.where(self.is_today, 1.0, 0.5) * self.width
         """A shortfall that is only guessed at counts for less than one today."""
@@ -128,7 +131,9 @@ class Problem:
             firm_kw = call_limits_kw(briefing, fleet.slots + len(later.month))[:, self.ahead]
             grid_max_kw = np.minimum(grid_max_kw, np.minimum.reduceat(firm_kw, self._begins, axis=1))
         idle_kw = fleet.idle_gpu_kw * (fleet.training_gpus + fleet.inference_gpus)
-        self.facilities = means._replace(base_kw=means.load_kw(idle_kw[:, None]), grid_max_kw=grid_max_kw)
+        self.jobs_kw = None if likely is None or likely.jobs_kw is None else self.repeated(likely.jobs_kw)
+        base_kw = means.load_kw(idle_kw[:, None] + (0 if self.jobs_kw is None else self.jobs_kw[1]))
+        self.facilities = means._replace(base_kw=base_kw, grid_max_kw=grid_max_kw)
         """Their base load has every GPU idle, so a GPU that works adds only what it draws beyond that."""
         self.pools = pools_of(fleet, tuple(self.inference_gpus.max(axis=1)))
 

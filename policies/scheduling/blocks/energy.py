@@ -84,12 +84,15 @@ class EnergyBlock(Block):
         self._grid_cost, self._sides = self.kw_cost, np.zeros(self._all.shape)
         if problem.likely:
             spare_kw = problem.repeated(problem.likely.renewable_kw) - problem.facilities.base_kw
+            if problem.jobs_kw is not None:
+                spare_kw += problem.facilities.overhead * (problem.jobs_kw[1] - problem.jobs_kw[0])
             self._meter = _Meter(program, spare_kw, self.kw_cost, self._pay)
             self._grid_cost = self._pay = np.zeros(self._all.shape)  # the meter is billed in the grid's place
         self._state_supply()
         self._state_battery()
         self._state_imbalance()
         self._state_peaks()
+        self._state_untold_calls()
         # Only being paid to draw, or a rule, makes either of these pairs worth running together, so the
         # relaxation needs the rows nowhere else. `separate` sees to whatever overlap is left.
         self._state_either(self.grid, self._curtailed, (self._pay > 0) | self._ruled)
@@ -188,6 +191,21 @@ class EnergyBlock(Block):
         program.add(rows, self.grid)
         program.add(rows, self.rise[:, month], -1)
         self._peaks = rows
+
+    def _state_untold_calls(self) -> None:
+        """drawn ≤ firm_kw + what must give way, for each trial and site that is called."""
+        program, problem = self._program, self._problem
+        self._giving_way, self._call_cost = np.zeros(0, int), np.zeros(0)
+        if not (self._meter and problem.likely and problem.likely.calls):
+            return
+        struck, price = problem.likely.calls
+        day, later = np.split(struck * 1.0, [problem.fleet.slots], axis=2)
+        struck = problem.along(day, later[..., : len(problem.later.month)]) > 0
+        self._call_cost = price / len(struck) / self.unit
+        self._giving_way = program.variables(struck.any(axis=2), cost=self._call_cost)
+        rows = program.rows(struck, upper=problem.fleet.firm_kw[:, None])
+        program.add(rows, self._meter.drawn)
+        program.add(rows, self._giving_way[..., None], -1)
 
     def _state_either(self, first: Array, second: Array, where: Array) -> None:
         """first ≤ z × its limit and second ≤ (1 - z) × its limit, with z binary or, relaxed, a fraction."""
@@ -363,6 +381,7 @@ class EnergyBlock(Block):
         load = self.load_cost * self._problem.facilities.overhead * self._likely_gpu_kw
         wear, peaks = self._wear_cost * solution[self._discharge], self._peak_cost * solution[self.rise]
         bill = self.energy_bill(solution, self._flows[0]) + float((load + wear).sum() + peaks.sum())
+        bill += float((self._call_cost * solution[self._giving_way]).sum())
         return bill + float((self._lack_cost * solution[self._lacking]).sum())
 
     def steering(self, solution: Solution) -> float:
