@@ -1,7 +1,7 @@
 """`ulro-adaptive`: ULRO's promise at a lower cost, and kept when demand drifts."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any, ClassVar
 
@@ -15,7 +15,7 @@ from policies.adaptive.jobs import Caution, around_jobs
 from policies.adaptive.learner import Learner, days_needed
 from policies.adaptive.pooling import Backstop, schedule_pooled
 from policies.adaptive.settings import AdaptiveSettings
-from policies.adaptive.spare_gpus import offer_spare_gpus
+from policies.adaptive.spare_gpus import SpareGpus
 from policies.checks import remedy
 from policies.scheduling import expected_draw_kw, schedule
 
@@ -27,7 +27,7 @@ class UlroAdaptive(AdaptiveSettings, Policy):
     """Robust to one-sided sets that are learned and calibrated online, so that ε holds under drift.
 
     Its sets follow from the briefing alone, and the learner that it keeps only saves going through the past
-    again. The exceptions are the backstops, which count the training violations of the days it observes.
+    again. It remembers only the training violations that it observes, and its month's planned peaks.
     """
 
     promises_epsilon: ClassVar[bool] = True
@@ -36,7 +36,7 @@ class UlroAdaptive(AdaptiveSettings, Policy):
         super().__post_init__()
         self._fitted_on: History | None = None
         self._learner: Learner | None = None
-        self._backstop, self._caution = Backstop(), Caution()
+        self._backstop, self._caution, self._spare_gpus = Backstop(), Caution(), SpareGpus()
         self._watched: tuple[Array, float] | None = None
         """The pools of whole jobs, by site and class, and ε."""
 
@@ -44,7 +44,7 @@ class UlroAdaptive(AdaptiveSettings, Policy):
         self._fitted_on, self._learner = history, None
 
     def calibrate(self, settings: Settings) -> None:
-        self._backstop, self._caution = Backstop(), Caution()
+        self._backstop, self._caution, self._spare_gpus = Backstop(), Caution(), SpareGpus()
         if (history := self._fitted_on) is not None:
             _require_days(len(history), settings.epsilon)
             # Up to its first gap, the training history is how every later briefing begins.
@@ -55,16 +55,15 @@ class UlroAdaptive(AdaptiveSettings, Policy):
         learner = self._learner_for(briefing).ready_to_plan()
         fleet, inputs, buys_less = briefing.fleet, learner.inputs(briefing), self.commit == "expected"
         offers_gpus = self.spare_gpus and buys_less and not fleet.whole.all()
-        if offers_gpus and briefing.start:  # earlier plans declared the power of their spare GPUs
-            state = replace(briefing.start, planned_peak_kw=briefing.start.peak_kw)
-            briefing = replace(briefing, start=state)
+        if offers_gpus:
+            briefing = self._spare_gpus.without_offers(briefing)
         calls = CallOutlook(briefing) if self.untold_calls and briefing.calls is not None else None
         likely = learner.expected(inputs)._replace(calls=calls.trials if calls else None)
         solve = self._solver(briefing, learner, inputs)
         seeks_likely = buys_less and self.likely_cost
         plan, draw_kw = solve(likely=likely if seeks_likely else None), None
         if self.job_trials and seeks_likely and fleet.whole.any():
-            plan = JobSearch(briefing, plan, likely.renewable_kw, self._caution.factor).best_plan()
+            plan = JobSearch(briefing, plan, likely, self._caution.factor).best_plan()
             plan, draw_kw = around_jobs(briefing, plan, likely, solve)
             plan.notes["caution"] = self._caution.factor
             self._watched = fleet.class_allowed & fleet.whole, learner.epsilon
@@ -75,7 +74,7 @@ class UlroAdaptive(AdaptiveSettings, Policy):
             if plan.committed_kw is not None:
                 plan.committed_kw = np.minimum(plan.committed_kw + more_kw, briefing.facilities.grid_max_kw)
         if offers_gpus:
-            offer_spare_gpus(briefing, plan)
+            self._spare_gpus.offer(briefing, plan, likely.training)
         return plan
 
     def _solver(self, briefing: Briefing, learner: Learner, inputs: list[DayInputs]) -> Callable[..., Plan]:
