@@ -63,7 +63,7 @@ class UlroAdaptive(AdaptiveSettings, Policy):
         seeks_likely = buys_less and self.likely_cost
         plan, draw_kw = solve(likely=likely if seeks_likely else None), None
         if self.job_trials and seeks_likely and fleet.whole.any():
-            plan = JobSearch(briefing, plan, likely, self._caution.factor).best_plan()
+            plan = JobSearch(briefing, plan, likely.renewable_kw, self._caution.factor).best_plan()
             plan, draw_kw = around_jobs(briefing, plan, likely, solve)
             plan.notes["caution"] = self._caution.factor
             self._watched = fleet.class_allowed & fleet.whole, learner.epsilon

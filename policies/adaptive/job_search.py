@@ -14,7 +14,6 @@ import numpy as np
 import dcenv
 from dcenv import Array, Briefing, Jobs, Plan, planned_load_kw
 from policies.adaptive.jobs import jobs_kw
-from policies.scheduling import Likely
 from policies.scheduling.job_trials import habits_of, standing
 
 _TRIALS, _DAYS = 8, 2
@@ -28,6 +27,8 @@ _VIOLATION = 0.1
 _WORTH_STEP, _QUOTA_STEP, _MOST_STEPS = 1.3, 0.05, 4
 _LATER_DELAY = 0.12
 """After the trials, a job is taken to lose this share of the time that it has left."""
+_KEPT, _WARY = 0.5, 0.3
+"""Few trials hold no bad week. So using this last part of `max_delay_slots` costs that part of lateness."""
 _MONTH_HOURS = 720
 
 
@@ -44,7 +45,7 @@ class Candidate(NamedTuple):
 
 
 class JobSearch:
-    def __init__(self, briefing: Briefing, plan: Plan, likely: Likely, caution: float) -> None:
+    def __init__(self, briefing: Briefing, plan: Plan, renewable_kw: Array, caution: float) -> None:
         """`caution` multiplies the price of a violation."""
         assert briefing.start
         self._briefing, self._plan, self._fleet = briefing, plan, briefing.fleet
@@ -54,7 +55,7 @@ class JobSearch:
         self._free_gpus = fleet.training_gpus[:, None] - (plan.gpus * ~self._whole).sum(axis=1)
         own_kw = facilities.overhead * jobs_kw(briefing, plan.gpus, plan.gpus * self._own_cap)
         self._most_kw = own_kw + facilities.grid_max_kw - plan.grid_kw
-        self._other_kw = np.tile(planned_load_kw(fleet, plan, briefing) - own_kw - likely.renewable_kw, _DAYS)
+        self._other_kw = np.tile(planned_load_kw(fleet, plan, briefing) - own_kw - renewable_kw, _DAYS)
         recent = slice(-_USUAL_DAYS, None)
         usual = (past.price[recent] + fleet.carbon_price[:, None] * past.carbon[recent]).mean(axis=0)
         days = [briefing.energy_cost, *[(briefing.energy_cost + usual) / 2] * (_DAYS - 1)]
@@ -68,7 +69,7 @@ class JobSearch:
         self._worth = self._usual_worth(later, work)
         pools = (fleet.class_allowed & fleet.whole).sum()
         self._violation = caution * _VIOLATION * 24 * np.abs(self._site_cost).mean(axis=0) @ work / pools
-        self._trials, self._called_kw = self._draw_trials(), self._draw_calls(likely)
+        self._trials = self._draw_trials()
 
     def _draw_trials(self) -> list[Jobs]:
         briefing, first_s = self._briefing, self._fleet.start_s(self._briefing.day)
@@ -88,17 +89,6 @@ class JobSearch:
             )
             for at in range(_TRIALS)
         ]
-
-    def _draw_calls(self, likely: Likely) -> Array:
-        """By trial, site and slot, what untold calls leave for jobs, with half of the battery's power."""
-        fleet, facilities = self._fleet, self._briefing.facilities
-        if likely.calls is None:
-            return np.full((_TRIALS, *self._overhead.shape), np.inf)
-        days = likely.calls[0][..., : fleet.slots]
-        struck = np.concatenate([np.roll(days, -_APART * day, axis=0) for day in range(_DAYS)], axis=2)
-        idle_kw = fleet.idle_gpu_kw * (fleet.training_gpus + fleet.inference_gpus)
-        left_kw = (fleet.firm_kw + fleet.max_discharge_kw / 2)[:, None] - facilities.load_kw(idle_kw[:, None])
-        return np.where(struck[:_TRIALS], np.tile(left_kw.clip(0), _DAYS) / self._overhead, np.inf)
 
     def _usual_worth(self, gpu_kwh_cost: Array, work: Array) -> float:
         """What the last GPU-hour of a usual day's work costs, if the cheapest sites and caps do it all."""
@@ -136,11 +126,7 @@ class JobSearch:
             return Candidate(np.inf, gpus, caps[..., :slots], worth, *np.zeros((2, *gpus.shape[:2])))
         quota = np.pad(gpus, ((0, 0), (0, 0), (0, slots * (_DAYS - 1))), mode="edge")
         most_gpus = np.tile(self._free_gpus, _DAYS)
-        least = fleet.least_power_cap[:, None]
-        runs = [
-            dcenv.run_alone(fleet, jobs, quota, np.where(kw[:, None] < np.inf, least, caps), most_gpus, kw)
-            for jobs, kw in zip(self._trials, self._called_kw, strict=True)
-        ]
+        runs = [dcenv.run_alone(fleet, jobs, quota, caps, most_gpus) for jobs in self._trials]
         pools = np.moveaxis(np.array([run.pools for run in runs]), 1, -1)  # trial, site, class, slot
         drawn_kw = jobs_kw(briefing, pools["busy_gpu_s"], pools["full_power_gpu_s"]) / fleet.slot_s
         cost = (
@@ -158,11 +144,12 @@ class JobSearch:
         )
 
     def _left_cost(self, jobs: Jobs, late_price: float) -> float:
-        """The work that a trial leaves, and the lateness that is in store for it."""
+        """The work that a trial leaves, the lateness that is in store for it, and the risk of more."""
         fleet, left_s = self._fleet, (jobs.run_s - jobs.done_s) * (jobs.status != Jobs.DONE)
         allowance_s = fleet.max_delay[jobs.work] * fleet.slot_s + fleet.max_slowdown[jobs.work] * jobs.run_s
         over_s = jobs.delay_s - allowance_s
         late_s = (over_s + _LATER_DELAY * left_s).clip(0) - over_s.clip(0)
+        late_s += _WARY * (over_s + _KEPT * fleet.max_delay[jobs.work] * fleet.slot_s).clip(0)
         return float(jobs.gpus @ (self._worth * left_s + late_price * late_s)) / 3600
 
     def best_plan(self) -> Plan:
