@@ -102,8 +102,12 @@ class UlroAdaptive(AdaptiveSettings, Policy):
             self._fitted_on = None  # no later day borrows from it, and it would be copied for each
 
     def state(self) -> dict[str, Any]:
-        """Nothing: `plan` learns it all from the briefing."""
-        return {}
+        """Only a mark of its age: `plan` learns it all from the briefing."""
+        return {"knows_spare_gpus": 1}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        # One that was saved before that setting goes on declaring only the power that its sets need.
+        self.spare_gpus &= "knows_spare_gpus" in state
 
     def _new_learner(self, history: History, epsilon: float) -> Learner:
         return Learner(

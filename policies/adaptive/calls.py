@@ -21,7 +21,6 @@ _TRIALS = 12
 _RECENT_DAYS = 3
 _OF_CALLS, _OF_PRICE, _OF_HEAT = 0.3, 1.0, 3.0
 """The weights by which days are alike."""
-_CALL_PRICE = 1.0
 
 
 class CallOutlook:
@@ -64,7 +63,7 @@ class CallOutlook:
         hours = np.where(np.isfinite(fleet.move_s), fleet.move_s, fleet.restart_s)[pausing] / 3600
         gpu_kw = (fleet.least_power_cap * fleet.training_kw - fleet.idle_gpu_kw.mean())[pausing].clip(1e-3)
         price = (hours * fleet.restart_price[pausing] / gpu_kw).mean() / fleet.overhead
-        return (struck, _CALL_PRICE * price) if struck.any() else None
+        return (struck, price) if struck.any() else None
 
     def _unlikeness(self) -> Array:
         """By past day and site: in the calls just before it, its highest price, and its heat."""

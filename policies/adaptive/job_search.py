@@ -27,7 +27,7 @@ _VIOLATION = 0.1
 _WORTH_STEP, _QUOTA_STEP, _MOST_STEPS = 1.3, 0.05, 4
 _LATER_DELAY = 0.12
 """After the trials, a job is taken to lose this share of the time that it has left."""
-_KEPT, _WARY = 0.5, 0.3
+_KEPT, _WARY = 0.5, 0.2
 """Few trials hold no bad week. So using this last part of `max_delay_slots` costs that part of lateness."""
 _MONTH_HOURS = 720
 

@@ -1,7 +1,7 @@
 """Idle GPUs, offered to fluid work that exceeds its bounds. They draw power only if that work comes."""
 
 from dataclasses import replace
-from datetime import date
+from datetime import date, timedelta
 
 import numpy as np
 
@@ -12,22 +12,23 @@ _LEVEL = 1.5
 
 
 class SpareGpus:
-    """A plan must declare their power. The next one must not take that for a peak which is paid for."""
+    """A plan must declare their power, and the next must not take that for a peak which is paid for.
+
+    So they may pass the month's peak only where this object goes from day to day, as in a run.
+    """
 
     def __init__(self) -> None:
         self._peaks_kw: dict[date, Array] = {}
-        """By site, the highest `grid_kw` of each of the month's plans before its offer."""
+        """For the last days, by site: the month's highest planned draw by then, without the offers."""
 
     def without_offers(self, briefing: Briefing) -> Briefing:
-        """With the planned peak as it would be had none been made. For a plan not seen, the meter's does."""
-        if (state := briefing.start) is None:
+        """With the planned peak as it would be had none been made."""
+        state, peak_kw = briefing.start, self._peaks_kw.get(briefing.day - timedelta(1))
+        if state is None or peak_kw is None:
             return briefing
-        self._peaks_kw = {
-            day: kw for day, kw in self._peaks_kw.items() if 0 < (state.day - day).days <= state.month_days
-        }
-        seen_kw = np.max([0 * state.peak_kw, *self._peaks_kw.values()], axis=0)
-        planned_kw = np.minimum(seen_kw, state.planned_peak_kw)
-        return replace(briefing, start=replace(state, planned_peak_kw=planned_kw))
+        return replace(
+            briefing, start=replace(state, planned_peak_kw=np.minimum(peak_kw, state.planned_peak_kw))
+        )
 
     def offer(self, briefing: Briefing, plan: Plan, training: Array) -> None:
         """Share each site's idle GPUs among the classes that it runs, as far as the grid could feed them.
@@ -35,8 +36,6 @@ class SpareGpus:
         `training` is the likely work, by class and slot.
         """
         fleet, facilities = briefing.fleet, briefing.facilities
-        if briefing.start:
-            self._peaks_kw[briefing.day] = plan.grid_kw.max(axis=1)
         work = plan.gpus.sum(axis=2, keepdims=True) * ~fleet.whole[:, None]
         part = work / np.maximum(work.sum(axis=1, keepdims=True), 1e-12)
         power_cap = 1.0 if plan.power_cap is None else plan.power_cap
@@ -44,8 +43,10 @@ class SpareGpus:
         each_kw = facilities.overhead * (part * gpu_kw).sum(axis=1)
         each_kw = np.maximum(each_kw, 1e-12)
         fed = (facilities.grid_max_kw - plan.grid_kw) / each_kw
-        if briefing.start:
-            fed = np.minimum(fed, _worth_a_peak(briefing, plan, training, each_kw))
+        if state := briefing.start:
+            self._peaks_kw = {day: kw for day, kw in self._peaks_kw.items() if (state.day - day).days == 1}
+            fed = np.minimum(fed, _worth_a_peak(briefing, plan, training * bool(self._peaks_kw), each_kw))
+            self._peaks_kw[state.day] = np.maximum(state.planned_peak_kw, plan.grid_kw.max(axis=1))
         idle = fleet.training_gpus[:, None] - plan.gpus.sum(axis=1)
         before_kw = planned_load_kw(fleet, plan, briefing)
         plan.gpus = plan.gpus + part * np.minimum(idle, fed).clip(0)[:, None]
