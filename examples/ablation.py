@@ -18,6 +18,7 @@ ADAPTIVE = {
     "by_group": False,
     "burst_limit": False,
     "likely_cost": False,
+    "spare_gpus": False,
 }
 ALL_OFF = {"ulro-adaptive": ADAPTIVE, "mpc": {"by_group": False, "burst_limit": False}}
 COLUMNS = ["planned_cost", "total_cost", "violation_power", "violation_training", "violation_inference"]

@@ -25,8 +25,6 @@ _BUSY = 0.9
 _VIOLATION = 0.1
 """A violated pool costs the search this part of a pool's energy for a day."""
 _WORTH_STEP, _QUOTA_STEP, _MOST_STEPS = 1.3, 0.05, 4
-_LATER_DELAY = 0.12
-"""After the trials, a job is taken to lose this share of the time that it has left."""
 _KEPT, _WARY = 0.5, 0.2
 """Few trials hold no bad week. So using this last part of `max_delay_slots` costs that part of lateness."""
 _MONTH_HOURS = 720
@@ -40,6 +38,8 @@ class Candidate(NamedTuple):
     power_cap: Array
     worth: float | None
     """The price of a GPU-hour's work from which the caps follow. None for the program's own."""
+    steady: bool
+    """True if no cap slows a job by more than the allowance that it earns as it runs."""
     violated: Array  # site, class: on so many days of the trials
     unused: Array  # site, class: the GPUs that the quota leaves, on average
 
@@ -107,23 +107,29 @@ class JobSearch:
         order = cost.argsort()
         return max(float(np.interp(work.sum(), amount[order].cumsum(), cost[order])), 0.0)
 
-    def _caps(self, worth: float | None) -> Array:
+    def _caps(self, worth: float | None, steady: bool) -> Array:
         """For all the trials' days, the point of each curve whose work is worth most beyond its power."""
         fleet, caps = self._fleet, np.tile(self._own_cap, _DAYS)
         for work in np.flatnonzero(fleet.whole) if worth is not None else ():
             power, speed = fleet.power_curve(work)
             earned = (worth - fleet.transfer_price[:, work, None, None]) * speed
             gain = earned - self._gpu_kwh_cost[..., None] * power * fleet.training_kw[work]
+            gain[..., steady & (speed * (1 + fleet.max_slowdown[work]) < 1)] = -np.inf
             caps[:, work] = power[gain.argmax(axis=2)]
         return caps
 
-    def candidate(self, gpus: Array, worth: float | None) -> Candidate:
+    def candidate(self, gpus: Array, worth: float | None, steady: bool = False) -> Candidate:
         """With its mean cost in the trials. The later days keep the last slot's quotas."""
-        briefing, fleet, slots, caps = self._briefing, self._fleet, self._fleet.slots, self._caps(worth)
+        briefing, fleet, slots, caps = (
+            self._briefing,
+            self._fleet,
+            self._fleet.slots,
+            self._caps(worth, steady),
+        )
         full_kw = briefing.facilities.overhead * jobs_kw(briefing, gpus, gpus * caps[..., :slots])
         too_many = (gpus * self._whole).sum(axis=1) > self._free_gpus + 1e-6
         if (too_many | (full_kw > self._most_kw + 1e-6)).any():
-            return Candidate(np.inf, gpus, caps[..., :slots], worth, *np.zeros((2, *gpus.shape[:2])))
+            return Candidate(np.inf, gpus, caps[..., :slots], worth, steady, *np.zeros((2, *gpus.shape[:2])))
         quota = np.pad(gpus, ((0, 0), (0, 0), (0, slots * (_DAYS - 1))), mode="edge")
         most_gpus = np.tile(self._free_gpus, _DAYS)
         runs = [dcenv.run_alone(fleet, jobs, quota, caps, most_gpus) for jobs in self._trials]
@@ -138,17 +144,30 @@ class JobSearch:
         violated = (unused < -1e-6).reshape(*unused.shape[:3], _DAYS, slots).any(axis=4).sum(axis=(0, 3))
         cost += self._violation * violated.sum()
         late_price = max(fleet.settlement.late_gpu_hour, 2 * self._worth)
-        cost += sum(late_price * run.late_gpu_hours + self._left_cost(run.jobs, late_price) for run in runs)
+        slower = 1 / fleet.speed(caps)[..., -slots:].mean(axis=2) - 1
+        cost += sum(
+            late_price * run.late_gpu_hours + self._left_cost(run.jobs, slower, late_price) for run in runs
+        )
         return Candidate(
-            float(cost) / len(runs), gpus, caps[..., :slots], worth, violated, unused.mean(axis=(0, 3))
+            float(cost) / len(runs),
+            gpus,
+            caps[..., :slots],
+            worth,
+            steady,
+            violated,
+            unused.mean(axis=(0, 3)),
         )
 
-    def _left_cost(self, jobs: Jobs, late_price: float) -> float:
-        """The work that a trial leaves, the lateness that is in store for it, and the risk of more."""
+    def _left_cost(self, jobs: Jobs, slower: Array, late_price: float) -> float:
+        """The work that a trial leaves, the lateness that is in store for it, and the risk of more.
+
+        `slower` is by site and class: the delay that each second of work will go on to bring.
+        """
         fleet, left_s = self._fleet, (jobs.run_s - jobs.done_s) * (jobs.status != Jobs.DONE)
         allowance_s = fleet.max_delay[jobs.work] * fleet.slot_s + fleet.max_slowdown[jobs.work] * jobs.run_s
         over_s = jobs.delay_s - allowance_s
-        late_s = (over_s + _LATER_DELAY * left_s).clip(0) - over_s.clip(0)
+        delay = np.where(jobs.site >= 0, slower[jobs.site, jobs.work], slower.mean(axis=0)[jobs.work])
+        late_s = (over_s + delay * left_s).clip(0) - over_s.clip(0)
         late_s += _WARY * (over_s + _KEPT * fleet.max_delay[jobs.work] * fleet.slot_s).clip(0)
         return float(jobs.gpus @ (self._worth * left_s + late_price * late_s)) / 3600
 
@@ -170,7 +189,9 @@ class JobSearch:
 
     def _descend(self, best: Candidate, step: Callable[[Candidate], Array | None]) -> Candidate:
         for _ in range(_MOST_STEPS):
-            if (gpus := step(best)) is None or (tried := self.candidate(gpus, best.worth)).cost >= best.cost:
+            if (gpus := step(best)) is None or (
+                tried := self.candidate(gpus, best.worth, best.steady)
+            ).cost >= best.cost:
                 break
             best = tried
         return best
@@ -178,13 +199,13 @@ class JobSearch:
     def _with_best_caps(self, best: Candidate) -> Candidate:
         if not (self._fleet.whole & (self._fleet.least_power_cap < 1)).any():
             return best
-        first = best
+        first = best = min(best, self.candidate(best.gpus, best.worth, steady=True), key=_cost)
         for factor in (1 / _WORTH_STEP, _WORTH_STEP):
             for step in range(1, _MOST_STEPS + 1):
                 worth = self._worth * factor**step
-                if (self._caps(worth) == self._caps(best.worth)).all():
+                if (self._caps(worth, best.steady) == self._caps(best.worth, best.steady)).all():
                     continue
-                if (tried := self.candidate(best.gpus, worth)).cost >= best.cost:
+                if (tried := self.candidate(best.gpus, worth, best.steady)).cost >= best.cost:
                     break
                 best = tried
             if best is not first:
@@ -194,7 +215,7 @@ class JobSearch:
     def _stepped(self, work: int, sign: int, best: Candidate) -> Array | None:
         """A class's quota, raised at the cheapest site with GPUs left, or lowered at the dearest."""
         gpus = best.gpus
-        step = np.ceil(max(_QUOTA_STEP * gpus[:, work].sum(axis=0).mean(), 1))
+        step = np.ceil(max(_QUOTA_STEP * gpus[:, work].sum(axis=0).mean(), self._habits.gang[work], 1))
         free = (self._free_gpus - (gpus * self._whole).sum(axis=1)) * self._fleet.class_allowed[:, work, None]
         room = np.minimum.accumulate(free[:, ::-1], axis=1)[:, ::-1] if sign > 0 else gpus[:, work]
         if not (able := room.max(axis=1) >= 1).any():

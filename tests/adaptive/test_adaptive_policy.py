@@ -32,14 +32,18 @@ def noisy(days=60, slots=4, **changes):
 
 
 def run(scenario, test_days, settings=None, **options):
+    """Without spare GPUs, which would hide the sets that these tests are about."""
     options = {"engine": "analytic", "jobs": 1, "test_days": test_days} | options
-    days = dcenv.compare(scenario, NAME, settings={NAME: settings or {}}, **options).days
+    days = dcenv.compare(
+        scenario, NAME, settings={NAME: {"spare_gpus": False} | (settings or {})}, **options
+    ).days
     assert len(days) == test_days
     return days.drop(columns="plan_seconds")
 
 
 def planned_cost(scenario, day, **how):
-    return dcenv.plan(scenario, NAME, day, **how)["energy"].attrs["planned_cost"]
+    policy = NAME if "load" in how else dcenv.make_policy(NAME, spare_gpus=False)
+    return dcenv.plan(scenario, policy, day, **how)["energy"].attrs["planned_cost"]
 
 
 @pytest.mark.parametrize(("routed", "constraints"), [(np.eye(4), 4), (np.ones((1, 4)), 1)])
