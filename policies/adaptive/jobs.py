@@ -11,8 +11,6 @@ from policies.scheduling import Likely, Limits, LookAhead
 from policies.scheduling.job_trials import trial_use
 from policies.scheduling.likely import draw_with_full_quotas_kw
 
-_HIGH = 0.9
-"""The quantile of the trials that counts towards a month's peak."""
 _FORCED = 0.9
 """The part of a day's peak without inference that its month is taken to reach in any case."""
 _AIM = 0.7  # of ε, since nothing bounds the lag
@@ -28,7 +26,9 @@ def around_jobs(
     """
     fleet, whole, facilities = briefing.fleet, briefing.fleet.whole[:, None], briefing.facilities
     busy, power = trial_use(briefing, first)
-    usual_kw, high_kw = np.quantile(jobs_kw(briefing, busy, power), [0.5, _HIGH], axis=0)
+    # The highest trial counts towards the peak. Were it often exceeded, each plan would fill up to the last
+    # one's excess, and the peak would creep up through the month.
+    usual_kw, high_kw = np.quantile(jobs_kw(briefing, busy, power), [0.5, 1], axis=0)
     quota_kw = jobs_kw(
         briefing, first.gpus, first.gpus * (1.0 if first.power_cap is None else first.power_cap)
     )
