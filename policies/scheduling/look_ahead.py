@@ -7,7 +7,7 @@ import numpy as np
 
 from dcenv import Array, Briefing, Facilities, History, peak_price
 from policies.scheduling.pools import pools_of
-from policies.scheduling.steady_days import steady_days
+from policies.scheduling.steady_days import steady_day
 
 _USUAL_DAYS = 7
 _USUAL_TRAINING_DAYS = 28
@@ -130,8 +130,9 @@ def peaks(briefing: Briefing, *, slot_by_slot: bool = False) -> tuple[Array, Arr
     paid = [paid_kw, 0 * paid_kw]
     prices = [twice * share(state.month_days + 1, state.month_days_left), share(1, next_left)]
     if briefing.fleet.whole.any() and slot_by_slot:
-        days = steady_days(briefing.history)
-        paid = [days.peaks_kw(state.peak_kw, state.month_days_left), days.peaks_kw(0 * paid_kw, next_left)]
+        if len(past := briefing.history):
+            months = zip(paid, (state.month_days_left, next_left), strict=True)
+            paid = [steady_day(past, left).peaks_kw(one) for one, left in months]
         return np.column_stack(paid), np.column_stack(prices) * _ABOVE_STEADY
     if briefing.fleet.whole.any():  # The room in a quota is no such margin: the next plan would fill it.
         paid = [_forced_peak_kw(briefing, one) for one in (state.peak_kw, 0 * paid_kw)]

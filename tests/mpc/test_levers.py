@@ -12,7 +12,7 @@ from policies.mpc import Mpc
 from policies.mpc.prices import corrected_price
 from policies.scheduling import Start
 from policies.scheduling.problem import Problem
-from policies.scheduling.steady_days import SteadyDays
+from policies.scheduling.steady_days import SteadyDay
 from policies.uncertainty.sets import Box
 
 DAYS = 48
@@ -77,24 +77,28 @@ def test_a_real_time_price_is_corrected_from_the_day_before():
     assert corrected_price(stale) == approx(0.1)
 
 
-def steady(gpus, **keys):
+def steady(gpus, days_left=20, dearer=0.2, **keys):
     sites = [cases.site(name, training_gpus=100, demand_charge=10) for name in "ab"]
     training = 6 * np.reshape(gpus, (-1, 1, 1))
     classes = [cases.training_class(**keys)]
-    world = cases.scenario(sites, classes, days=28, price=[[0.1], [0.2]], training=training, carry_over=True)
-    return SteadyDays(world.history(range(28)))
+    world = cases.scenario(
+        sites, classes, days=28, price=[[0.1], [dearer]], training=training, carry_over=True
+    )
+    return SteadyDay(world.history(range(28)), days_left)
 
 
 def test_steady_peaks_fill_the_cheapest_site_beyond_what_is_paid_for():
-    assert steady(150).peaks_kw(np.zeros(2), 20) == approx([100, 50])
-    assert steady(150).peaks_kw(np.array([0, 80.0]), 20) == approx([70, 80])
+    assert steady(150).peaks_kw(np.zeros(2)) == approx([100, 50])
+    assert steady(150).peaks_kw(np.array([0, 80.0])) == approx([70, 80])
     # At three quarters of their speed, all 200 GPUs do that work on 0.6 kW each.
-    assert steady(150, **CURVE).peaks_kw(np.zeros(2), 20) == approx([60, 60])
+    assert steady(150, **CURVE).peaks_kw(np.zeros(2)) == approx([60, 60])
+    # The rest of their speed takes twice the power for its work, which beats a site three times as dear.
+    assert steady(150, dearer=0.35, **CURVE).peaks_kw(np.zeros(2)) == approx([100, 40])
 
 
 @pytest.mark.parametrize(("days_left", "kw"), [(0, 0), (5, 50), (20, 80)])
 def test_the_more_days_are_left_the_busier_a_day_is_taken_to_come(days_left, kw):
-    assert steady(np.linspace(0, 100, 28)).peaks_kw(np.zeros(2), days_left) == approx([kw, 0])
+    assert steady(np.linspace(0, 100, 28), days_left).peaks_kw(np.zeros(2)) == approx([kw, 0])
 
 
 def training(jobs, site=None, **keys):
