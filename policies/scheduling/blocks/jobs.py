@@ -37,8 +37,6 @@ _LASTING_HOURS = 24.0
 _ROOM = 0.15
 """What room for a GPU is worth, as a part of the cost of its being late."""
 _USUAL_DAYS = 7
-_SWINGS = np.linspace(1.0, 1.4, 9)
-"""Times the GPUs that jobs hold at full speed: caps make them hold more, and some days are busier."""
 _SPIKE_HOURS = 3.0
 """A high price is taken to last so long."""
 _NEEDLESS = 5.0
@@ -77,21 +75,9 @@ class JobsBlock(Workload):
         hour = kwh[:, None] * (fleet.training_kw - fleet.idle_gpu_kw[:, None]) + fleet.transfer_price
         hour /= self._energy.unit
         self._hour_cost = (hour * fleet.class_allowed).sum(axis=0) / fleet.class_allowed.sum(axis=0)
-        if problem.start.slot_by_slot:
-            self._hour_cost = self._marginal(hour)
         left_hours = fleet.slot_hours / np.expm1(fleet.slot_hours / self._life_hours)
         dearer = (hour - self._hour_cost)[..., None] * np.minimum(left_hours, _LASTING_HOURS)
         self._later_cost = self._hour_cost[:, None] * left_hours + dearer  # by site too
-
-    def _marginal(self, hour_cost: Array) -> Array:
-        """By class, a GPU-hour's cost where more work would go, once jobs have filled the cheaper sites."""
-        fleet, classes = self._problem.fleet, np.arange(hour_cost.shape[1])
-        pools = (fleet.training_gpus * (fleet.class_allowed & fleet.whole).any(axis=1)).sum()
-        busy = self._outlook.load.sum(axis=0).mean() / max(pools, 1)
-        order = np.argsort(np.where(fleet.class_allowed, hour_cost, np.inf), axis=0, kind="stable")
-        filled = (fleet.training_gpus[:, None] * fleet.class_allowed)[order, classes].cumsum(axis=0)
-        taken = np.minimum(busy * _SWINGS, 1)[:, None, None] * filled[-1]
-        return hour_cost[order[(filled < taken).sum(axis=1), classes], classes].mean(axis=0)
 
     def _variables(self, where: Array, cost: ArrayLike, **bounds: ArrayLike) -> Array:
         variables = self._program.variables(where, cost=cost, **bounds)

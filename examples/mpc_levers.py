@@ -1,0 +1,60 @@
+"""What each of `mpc`'s levers is worth: one billing month with all of them, and without each in turn.
+
+python examples/mpc_levers.py us-fleet --month 2022-07
+
+Most levers have no setting, so this patches them out. One month's cost moves by about 1% with how ties fall.
+"""
+
+import argparse
+from contextlib import ExitStack
+from dataclasses import replace
+from unittest.mock import patch
+
+import numpy as np
+import pandas as pd
+
+import dcenv
+
+_JOBS, _OUTLOOK = "policies.scheduling.blocks.jobs.JobsBlock", "policies.scheduling.job_outlook.JobOutlook"
+WITHOUT = {
+    "none": {},
+    "restarts": {f"{_JOBS}._price_needless_restarts": lambda self, _: np.zeros(self._where.shape)},
+    "turnover": {
+        f"{_JOBS}._turnover": lambda self: (np.ones(self._where.shape[1:]),) * 2,
+        f"{_OUTLOOK}._safe": lambda _: False,
+    },
+    "peaks": {"policies.scheduling.steady_days.SteadyDay.peaks_kw": lambda _, paid_kw: paid_kw},
+    "prices": {"policies.mpc.controller.corrected_price": lambda briefing: briefing.price},
+    "gangs": {f"{_OUTLOOK}._drains_s": lambda self: np.zeros(len(self.jobs))},
+}
+TERMS = ["total_cost", "energy_cost", "carbon_cost", "demand_cost", "restart_cost", "penalty"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("scenario")
+    parser.add_argument(
+        "--month", type=pd.Period, required=True, help="As YYYY-MM. Earlier days are learned."
+    )
+    parser.add_argument("--without", nargs="+", choices=WITHOUT, default=list(WITHOUT))
+    given = parser.parse_args()
+    scenario = dcenv.load_scenario(given.scenario)
+    days = np.flatnonzero(scenario.traces.dates.astype("datetime64[M]") == np.datetime64(str(given.month)))
+    if not len(days):
+        parser.error(f"{scenario.name} has no day in {given.month}.")
+    scenario = replace(scenario, traces=scenario.traces.part(slice(days[-1] + 1)))
+    print(f"{'without':10}", *(f"{term:>13}" for term in TERMS))
+    for lever in given.without:
+        with ExitStack() as patches:
+            for name, stand_in in WITHOUT[lever].items():
+                patches.enter_context(patch(name, stand_in))
+            # The patches hold only in this process.
+            options = {"test_days": len(days), "split": "time", "engine": "analytic", "jobs": 1, "timeout": 0}
+            means = dcenv.compare(scenario, "mpc", **options).days.reindex(columns=TERMS, fill_value=0).mean()
+        print(f"{lever:10}", *(f"{value:13.0f}" for value in means), flush=True)
+
+
+if __name__ == "__main__":
+    main()
