@@ -80,7 +80,10 @@ class UlroAdaptive(AdaptiveSettings, Policy):
     def _solver(self, briefing: Briefing, learner: Learner, inputs: list[DayInputs]) -> Callable[..., Plan]:
         """`schedule` with the day's sets, for any further keywords."""
         sites, classes, services = inputs
-        sets = {"renewable": learner.renewable.boxes(sites), "inference": learner.inference.boxes(services)}
+        sets: dict[str, Any] = {
+            "renewable": learner.renewable.boxes(sites),
+            "inference": learner.inference.boxes(services),
+        }
         boxes = learner.training.boxes(classes)
         if not self.pooling:
             return partial(schedule, briefing, training=boxes, **sets)

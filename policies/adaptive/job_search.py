@@ -93,7 +93,7 @@ class JobSearch:
     def _usual_worth(self, gpu_kwh_cost: Array, work: Array) -> float:
         """What the last GPU-hour of a usual day's work costs, if the cheapest sites and caps do it all."""
         fleet, costs, amounts = self._fleet, [], []
-        for one in np.flatnonzero(work):
+        for one in np.flatnonzero(work).tolist():
             power, speed = fleet.power_curve(one)
             kw = power * fleet.training_kw[one] - fleet.idle_gpu_kw[:, None]
             more_work = np.diff(speed, prepend=0).clip(1e-9)
@@ -110,7 +110,7 @@ class JobSearch:
     def _caps(self, worth: float | None, steady: bool) -> Array:
         """For all the trials' days, the point of each curve whose work is worth most beyond its power."""
         fleet, caps = self._fleet, np.tile(self._own_cap, _DAYS)
-        for work in np.flatnonzero(fleet.whole) if worth is not None else ():
+        for work in np.flatnonzero(fleet.whole).tolist() if worth is not None else ():
             power, speed = fleet.power_curve(work)
             earned = (worth - fleet.transfer_price[:, work, None, None]) * speed
             gain = earned - self._gpu_kwh_cost[..., None] * power * fleet.training_kw[work]

@@ -164,7 +164,8 @@ def _trial_gpu_s(briefing: Briefing, plan: Plan) -> Array:
         jobs = Jobs.of(np.concatenate([table[trial == number], new]), first_s)
         caps = 1.0 if plan.power_cap is None else plan.power_cap
         pools.append(dcenv.run_alone(fleet, jobs, plan.gpus, caps, most_gpus).pools)
-    return np.moveaxis([[one[name] for one in pools] for name in ("busy_gpu_s", "full_power_gpu_s")], 2, -1)
+    gpu_s = np.array([[one[name] for one in pools] for name in ("busy_gpu_s", "full_power_gpu_s")])
+    return np.moveaxis(gpu_s, 2, -1)
 
 
 def _left_by_fluid(history: History, gpus: Array) -> Array:

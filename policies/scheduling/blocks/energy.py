@@ -202,7 +202,7 @@ class EnergyBlock(Block):
         day, later = np.split(struck * 1.0, [problem.fleet.slots], axis=2)
         struck = problem.along(day, later[..., : len(problem.later.month)]) > 0
         self._call_cost = price / len(struck) / self.unit
-        self._giving_way = program.variables(struck.any(axis=2), cost=self._call_cost)
+        self._giving_way = program.variables(struck.max(axis=2), cost=self._call_cost)
         rows = program.rows(struck, upper=problem.fleet.firm_kw[:, None])
         program.add(rows, self._meter.drawn)
         program.add(rows, self._giving_way[..., None], -1)
