@@ -83,13 +83,11 @@ class Controller:
         tomorrow_minutes: int,
         basis: Basis,
     ) -> None:
+        if briefing.fleet.whole.any():  # each slot states their program afresh, so it is kept small
+            coarse_minutes *= 2
         self._coarse, self._later = (
             _slots_in(minutes, briefing.fleet) for minutes in (coarse_minutes, tomorrow_minutes)
         )
-        if (
-            briefing.fleet.whole.any()
-        ):  # their program is stated for each slot, and plans jobs more coarsely still
-            self._coarse = _slots_in(2 * coarse_minutes, briefing.fleet)
         settings = replace(briefing.settings, exact=False)
         self._briefing = replace(briefing, settings=settings, price=corrected_price(briefing))
         self._outlook = outlook

@@ -17,10 +17,8 @@ _KEPT = 0.4
 """The part of `max_delay_slots` that is kept for queues and calls."""
 _HELD = 0.4
 """The part of it for which a plan may hold a new job back."""
-_KEPT_NOW, _HELD_NOW = 0.2, 0.4
-"""The same two, where each slot is planned again."""
-_QUEUED_NOW = 0.65
-"""There, a wait beyond this part counts as late. The rest is for bursts, and for caps once the job runs."""
+_KEPT_NOW, _QUEUED_NOW = 0.2, 0.65
+"""Where each slot is planned again: the part that is kept, and that beyond which a wait counts as late."""
 
 
 class JobOutlook:
@@ -38,9 +36,9 @@ class JobOutlook:
         self.jobs, self._trial = standing(history, problem.state, problem.start.slot_by_slot)
         self._begins = problem.width.cumsum() - problem.width
         delay_s = fleet.max_delay * fleet.slot_s
-        kept, held = (_KEPT_NOW, _HELD_NOW) if problem.start.slot_by_slot else (_KEPT, _HELD)
-        self.kept_s, self.hold_s = kept * delay_s, held * delay_s * problem.shift  # class
-        self.queue_s = delay_s * (_QUEUED_NOW if problem.start.slot_by_slot else 1)
+        kept, queued = (_KEPT_NOW, _QUEUED_NOW) if problem.start.slot_by_slot else (_KEPT, 1)
+        self.kept_s, self.hold_s = kept * delay_s, _HELD * delay_s * problem.shift  # class
+        self.queue_s = queued * delay_s
         self.slack_s = delay_s[self.jobs.work] + fleet.max_slowdown[self.jobs.work] * self.jobs.done_s
         self.slack_s -= self.jobs.delay_s
         """By job, the least allowance that it can have left: it will run for at least its `done_s`."""
@@ -63,9 +61,9 @@ class JobOutlook:
         """
         jobs, fleet, start = self.jobs, self._fleet, self._problem.start
         drain_s = np.zeros(len(jobs))
-        for work in (
-            np.flatnonzero(fleet.whole).tolist() if start.slot_by_slot and start.round_first_only else ()
-        ):
+        if not (start.slot_by_slot and start.round_first_only):
+            return drain_s
+        for work in np.flatnonzero(fleet.whole).tolist():
             own = np.flatnonzero((jobs.work == work) & (jobs.status == Jobs.WAITING))
             share = jobs.gpus[own] / (fleet.training_gpus[fleet.class_allowed[:, work]].max() + 1)
             share = share.clip(0, 0.99)
