@@ -24,7 +24,6 @@ WITHOUT = {
         f"{_OUTLOOK}._safe": lambda _: False,
     },
     "peaks": {"policies.scheduling.steady_days.SteadyDay.peaks_kw": lambda _, paid_kw: paid_kw},
-    "prices": {"policies.mpc.controller.corrected_price": lambda briefing: briefing.price},
     "gangs": {f"{_OUTLOOK}._drains_s": lambda self: np.zeros(len(self.jobs))},
 }
 TERMS = ["total_cost", "energy_cost", "carbon_cost", "demand_cost", "restart_cost", "penalty"]

@@ -7,7 +7,6 @@ import numpy as np
 from dcenv import Array, Briefing, Facilities, Fleet, Jobs, Plan, SlotBriefing, SlotDecision
 from policies.forecasting.nowcast import TINY
 from policies.mpc.bounds import CalibratedBounds, by_kind
-from policies.mpc.prices import corrected_price
 from policies.scheduling import Basis, Likely, Limits, Start, schedule
 from policies.scheduling.job_trials import gpus_by_pool
 from policies.scheduling.likely import draw_with_full_quotas_kw
@@ -88,8 +87,7 @@ class Controller:
         self._coarse, self._later = (
             _slots_in(minutes, briefing.fleet) for minutes in (coarse_minutes, tomorrow_minutes)
         )
-        settings = replace(briefing.settings, exact=False)
-        self._briefing = replace(briefing, settings=settings, price=corrected_price(briefing))
+        self._briefing = replace(briefing, settings=replace(briefing.settings, exact=False))
         self._outlook = outlook
         self._basis, self._planner = basis, RollingPlanner()
         self._faults = Faults(briefing.fleet)

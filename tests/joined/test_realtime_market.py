@@ -110,9 +110,8 @@ def test_neither_real_prices_to_come_nor_a_premium_change_what_a_policy_does(pol
 
     options = {"test_days": 3, "flows": True, "engine": "analytic", "epsilon": 0.4}
     drawn_kw, cost = run(busy(real_prices(24)))
-    days = 1 if policy == "mpc" else 3  # it learns from the real prices of days that are over
-    other_kw, other_cost = run(busy(real_prices(24 - days)))
-    assert other_kw == approx(drawn_kw) and other_cost[-days:].sum() > 2 * cost[-days:].sum()
+    other_kw, other_cost = run(busy(real_prices(21)))
+    assert other_kw == approx(drawn_kw) and other_cost.sum() > 2 * cost.sum()
     dear_kw, dear_cost = run(busy(real_prices(24), imbalance_premium=3))
     assert dear_kw == approx(drawn_kw) and dear_cost == approx(cost)
 

@@ -1,6 +1,4 @@
-"""What `mpc` does about drift, real-time prices, peaks and whole jobs, in cases solved on paper."""
-
-from dataclasses import replace
+"""What `mpc` does about drift, peaks and whole jobs, in cases solved on paper."""
 
 import cases
 import numpy as np
@@ -9,7 +7,6 @@ from pytest import approx
 
 import dcenv
 from policies.mpc import Mpc
-from policies.mpc.prices import corrected_price
 from policies.scheduling import Start
 from policies.scheduling.problem import Problem
 from policies.scheduling.steady_days import SteadyDay
@@ -63,18 +60,6 @@ def test_feedback_keeps_epsilon_when_the_noise_jumps():
 def test_feedback_must_be_a_step():
     with pytest.raises(dcenv.InputError, match="feedback is -1; it must be a number from 0 to 2"):
         Mpc(feedback=-1)
-
-
-def test_a_real_time_price_is_corrected_from_the_day_before():
-    """The forecast of 0.10 is too low by 0.02 and too high by as much, on alternate days."""
-    real = np.broadcast_to(0.1 + 0.02 * (-1) ** np.arange(31)[:, None, None], (31, 2, 4))
-    sites = [cases.site("a", market="realtime"), cases.site("b")]
-    world = cases.scenario(sites, days=31, extra={"realtime_price": real})
-    assert corrected_price(world.briefing(30)) == approx(np.repeat([[0.12], [0.1]], 4, axis=1))
-    assert corrected_price(world.briefing(29))[0] == approx(0.08)
-    assert corrected_price(world.briefing(10)) == approx(0.1)  # too few days to learn from
-    stale = replace(world.briefing(30), history=world.history(range(29)))
-    assert corrected_price(stale) == approx(0.1)
 
 
 def steady(gpus, days_left=20, dearer=0.2, **keys):
