@@ -1,5 +1,7 @@
 """What `mpc` does about drift, peaks and whole jobs, in cases solved on paper."""
 
+from dataclasses import replace
+
 import cases
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from pytest import approx
 import dcenv
 from policies.mpc import Mpc
 from policies.scheduling import Start
+from policies.scheduling.job_outlook import JobOutlook
 from policies.scheduling.problem import Problem
 from policies.scheduling.steady_days import SteadyDay
 from policies.uncertainty.sets import Box
@@ -123,3 +126,25 @@ def test_a_coarse_slot_does_not_make_a_call_longer():
     start = Start.of_day(briefing, round_first_only=True, oldest_first=True, coarse=4, slot_by_slot=True)
     problem = Problem(briefing, [Box(np.zeros(24), np.zeros(24))], [], [], start=start)
     assert np.flatnonzero(problem.by_slot(problem.facilities.grid_max_kw)[0] == 5).tolist() == [7, 8]
+
+
+def test_a_large_gang_makes_the_jobs_before_it_urgent_too():
+    """With lives of mean L, freeing 3/4 of the GPUs takes L × ln 4. A fluid would have them in 3/4 L."""
+    world = cases.scenario(
+        [cases.site(training_gpus=79)],
+        [cases.job_class()],
+        days=10,
+        jobs=cases.job_log(*((hour, 8, 5) for hour in range(0, 200, 4))),
+        carry_over=True,
+    )
+    briefing = world.briefing(9)
+    now_s = world.fleet.start_s(briefing.day)
+    queue = dcenv.Jobs.submitted(0, [now_s] * 3, [1, 60, 1], 3600.0)
+    state = replace(
+        dcenv.FleetState.first(world.fleet, briefing.day, None), jobs=replace(queue, time_s=now_s)
+    )
+    briefing, none = replace(briefing, start=state), [Box(np.zeros(4), np.zeros(4))]
+    start = Start.of_day(briefing, round_first_only=True, oldest_first=True, slot_by_slot=True)
+    outlook = JobOutlook(Problem(briefing, none, none, [], start=start))
+    lives = outlook.drain_s[:3] / outlook.turnover_s
+    assert lives == approx([np.log(4) - 0.75] * 2 + [0], abs=1e-3)
