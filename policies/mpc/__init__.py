@@ -102,7 +102,7 @@ class Mpc(IntradayPolicy):
             )
         window = max(self.window, dcenv.calibration_days_needed(epsilon))
         nowcaster = Nowcaster(**learned["nowcaster"])
-        since = np.count_nonzero(briefing.history.dates.astype(np.int64) > learned["dates"].max())
+        since = int(np.count_nonzero(briefing.history.dates.astype(np.int64) > learned["dates"].max()))
         days = max(window, min(since, FEEDBACK_DAYS) * bool(self.feedback))
         record = SeriesRecord.ending_with(briefing, days + LEAD_IN_DAYS)
         if not (self._last and self._last[0].same_as(record)):
