@@ -17,7 +17,7 @@ from policies.adaptive.pooling import Backstop, schedule_pooled
 from policies.adaptive.settings import AdaptiveSettings
 from policies.adaptive.spare_gpus import SpareGpus
 from policies.checks import remedy
-from policies.scheduling import expected_draw_kw, schedule
+from policies.scheduling import Start, expected_draw_kw, schedule
 
 _BORROWED_DAYS = 60
 
@@ -58,13 +58,14 @@ class UlroAdaptive(AdaptiveSettings, Policy):
         if offers_gpus:
             briefing = self._spare_gpus.without_offers(briefing)
         calls = CallOutlook(briefing) if self.untold_calls and briefing.calls is not None else None
-        likely = learner.expected(inputs)._replace(calls=calls.trials if calls else None)
+        likely = learner.expected(inputs)
+        start = Start.of_day(briefing, untold_calls=calls.trials if calls else None)
         solve = self._solver(briefing, learner, inputs)
         seeks_likely = buys_less and self.likely_cost
-        plan, draw_kw = solve(likely=likely if seeks_likely else None), None
+        plan, draw_kw = solve(start=start, likely=likely if seeks_likely else None), None
         if self.job_trials and seeks_likely and fleet.whole.any():
             plan = JobSearch(briefing, plan, likely.renewable_kw, self._caution.factor).best_plan()
-            plan, draw_kw = around_jobs(briefing, plan, likely, solve)
+            plan, draw_kw = around_jobs(briefing, plan, start, likely, solve)
             plan.notes["caution"] = self._caution.factor
             self._watched = fleet.class_allowed & fleet.whole, learner.epsilon
         if buys_less:

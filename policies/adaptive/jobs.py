@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from dcenv import Array, Briefing, Outcome, Plan, planned_load_kw
-from policies.scheduling import Likely, Limits, LookAhead
+from policies.scheduling import Likely, Limits, LookAhead, Start
 from policies.scheduling.job_trials import trial_use
 from policies.scheduling.likely import draw_with_full_quotas_kw
 
@@ -18,7 +18,7 @@ _GAIN, _MOST_LOG = 15.0, 5.0
 
 
 def around_jobs(
-    briefing: Briefing, first: Plan, likely: Likely, solve: Callable[..., Plan]
+    briefing: Briefing, first: Plan, start: Start, likely: Likely, solve: Callable[..., Plan]
 ) -> tuple[Plan, Array]:
     """A plan with the quotas and caps of `first`, and what it is likely to draw by site and slot.
 
@@ -40,7 +40,8 @@ def around_jobs(
         grid_max_kw=(uncalled_kw - facilities.overhead * (quota_kw - high_kw).clip(0)).clip(0),
     )
     plan = solve(
-        likely=likely._replace(jobs_kw=np.array([usual_kw, high_kw])),
+        start=replace(start, jobs_kw=np.array([usual_kw, high_kw])),
+        likely=likely,
         limits=limits,
         later=partial(_with_metered_peaks, briefing, high_kw),
     )

@@ -76,7 +76,14 @@ def correlation(errors: Array) -> Array:
     return (1 - _SHRINKAGE) * estimate + _SHRINKAGE * np.eye(slots)
 
 
-def schedule_pooled(briefing: Briefing, pooled: list[PooledWork], boxes: list[Box], **given: Any) -> Plan:
+def schedule_pooled(
+    briefing: Briefing,
+    pooled: list[PooledWork],
+    boxes: list[Box],
+    *,
+    start: Start | None = None,
+    **given: Any,
+) -> Plan:
     """Call `schedule` with what is `given`, until each radius is enough for the timetable it leads to."""
     fleet = briefing.fleet
     # A box is as good for work that cannot wait, and has no cones to solve. Whole jobs have no timetable.
@@ -91,21 +98,21 @@ def schedule_pooled(briefing: Briefing, pooled: list[PooledWork], boxes: list[Bo
     quick = replace(briefing, settings=replace(briefing.settings, exact=False))
     radii = needed(even_timetable(fleet.slots, delay) for delay in fleet.max_delay) + _SLACK
     # Only the radii change, so a linear program is soon solved again.
-    start = Start.of_day(briefing, basis=Basis())
+    warm = replace(start or Start.of_day(briefing), basis=Basis())
     solves = 1
     if waits.any():  # That guess seldom stands, so it does not get a whole plan.
-        share = sketched_shares(quick, sets(radii), start=start, **given)
+        share = sketched_shares(quick, sets(radii), start=warm, **given)
         solves, radii = 2, needed(timetables(share).sum(axis=1)) + _SLACK
     while True:
         training = sets(radii)
-        plan = schedule(quick, training=training, start=start, **given)
+        plan = schedule(quick, training=training, start=warm, **given)
         wanted = needed(timetables(plan.share).sum(axis=1))
         if (wanted <= radii).all() or solves == _MOST_SOLVES:
             break
         # Radii that only grow cannot go round in circles.
         solves, radii = solves + 1, np.maximum(wanted + _SLACK * solves, radii)
     if briefing.settings.exact:
-        plan = schedule(briefing, training=training, **given)
+        plan = schedule(briefing, training=training, start=start, **given)
     plan.notes["solves"] = solves
     return plan
 

@@ -19,12 +19,6 @@ class Likely(NamedTuple):
     """The part of the services' margins that must have power at once. They seldom all need theirs."""
     unseen_margin: Array | None = None
     """By class and slot, the GPU-hours that work needs beyond its set if it runs as it arrives."""
-    jobs_kw: Array | None = None
-    """By site and slot, what whole jobs add to their idle GPUs' power: what is likely, and then what must
-    fit. With this the program takes them as a fixed load, and gives them no quotas."""
-    calls: tuple[Array, Array] | None = None
-    """Calls that may come untold: where each trial has them, by trial, site and slot from the day's start,
-    and by site what each kW of a call's highest draw above `firm_kw` costs."""
 
 
 def expected_draw_kw(

@@ -39,6 +39,12 @@ class Start:
     """Each slot will be planned again as it begins. Whole jobs then get room only in the first."""
     coarse_later: int = field(default=1, kw_only=True)
     """Plan the slots after midnight at least so many at a time. It needs boxes and `oldest_first`."""
+    jobs_kw: Array | None = field(default=None, kw_only=True)
+    """By site and slot, what whole jobs add to their idle GPUs' power: what is likely, and then what must
+    fit. The program then takes them as a fixed load, and gives them no quotas. It needs `likely`."""
+    untold_calls: tuple[Array, Array] | None = field(default=None, kw_only=True)
+    """Calls that may come: where each trial has them, by trial, site and slot from the day's start, and by
+    site what each kW of a call's highest draw above `firm_kw` costs. It needs `likely`."""
 
     @classmethod
     def of_day(cls, briefing: Briefing, **more: Any) -> "Start":
@@ -131,7 +137,7 @@ class Problem:
             firm_kw = call_limits_kw(briefing, fleet.slots + len(later.month))[:, self.ahead]
             grid_max_kw = np.minimum(grid_max_kw, np.minimum.reduceat(firm_kw, self._begins, axis=1))
         idle_kw = fleet.idle_gpu_kw * (fleet.training_gpus + fleet.inference_gpus)
-        self.jobs_kw = None if likely is None or likely.jobs_kw is None else self.repeated(likely.jobs_kw)
+        self.jobs_kw = None if likely is None or start.jobs_kw is None else self.repeated(start.jobs_kw)
         base_kw = means.load_kw(idle_kw[:, None] + (0 if self.jobs_kw is None else self.jobs_kw[1]))
         self.facilities = means._replace(base_kw=base_kw, grid_max_kw=grid_max_kw)
         """Their base load has every GPU idle, so a GPU that works adds only what it draws beyond that."""

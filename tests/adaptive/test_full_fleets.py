@@ -12,7 +12,7 @@ from pytest import approx
 import dcenv
 from policies.adaptive.calls import CallOutlook
 from policies.adaptive.jobs import Caution
-from policies.scheduling import Likely, schedule
+from policies.scheduling import Likely, Start, schedule
 from policies.uncertainty.sets import Box
 
 pytestmark = pytest.mark.slow
@@ -102,10 +102,14 @@ def test_a_battery_is_spread_over_a_likely_call_and_whole_jobs_are_a_fixed_load(
     scenario = cases.scenario([site], days=2, price=price, carry_over=True)
     briefing = scenario.briefing(1)
     struck = np.isin(np.arange(8), [1, 2])[None, None]
-    likely = Likely(none, none[:0], none[:0], jobs_kw=np.array([none + 50, none + 60]))
+    likely, jobs_kw = Likely(none, none[:0], none[:0]), np.array([none + 50, none + 60])
     sets = {"renewable": [Box(none[0], none[0])], "training": [], "inference": []}
-    plain = schedule(briefing, **sets, likely=likely)
-    ready = schedule(briefing, **sets, likely=likely._replace(calls=(struck, np.array([5.0]))))
+    plain, ready = (
+        schedule(
+            briefing, **sets, likely=likely, start=Start.of_day(briefing, jobs_kw=jobs_kw, untold_calls=calls)
+        )
+        for calls in (None, (struck, np.array([5.0])))
+    )
     assert plain.discharge_kw[0] == approx([0, 0, 20, 0], abs=1e-6)
     assert ready.discharge_kw[0] == approx([0, 10, 10, 0], abs=1e-6)
     assert ready.grid_kw[0, 1:3] == approx([50, 50])

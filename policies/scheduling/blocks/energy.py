@@ -196,9 +196,9 @@ class EnergyBlock(Block):
         """drawn ≤ firm_kw + what must give way, for each trial and site that is called."""
         program, problem = self._program, self._problem
         self._giving_way, self._call_cost = np.zeros(0, int), np.zeros(0)
-        if not (self._meter and problem.likely and problem.likely.calls):
+        if not (self._meter and problem.start.untold_calls):
             return
-        struck, price = problem.likely.calls
+        struck, price = problem.start.untold_calls
         day, later = np.split(struck * 1.0, [problem.fleet.slots], axis=2)
         struck = problem.along(day, later[..., : len(problem.later.month)]) > 0
         self._call_cost = price / len(struck) / self.unit
