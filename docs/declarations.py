@@ -165,8 +165,7 @@ def suite(version=1):
     _table(["scenario", "last days held out", "of which are tested"], rows)
 
 
-def scores(*only):
-    """Every ranked policy, and those named; or all."""
+def scores():
     shipped = suite_of.Scores.read()
     summary = scored(
         shipped.summary, shipped.costs, shipped.costs[shipped.costs["policy"] == suite_of.YARDSTICK]
@@ -185,7 +184,6 @@ def scores(*only):
             *(cells[row.policy, name] for name in suite_of.OPTIONS),
         )
         for row in ranking(summary).itertuples()
-        if row.policy in only or not only or pd.notna(row.rank)
     ]
     _table(["rank", "policy", "mean regret", *_KINDS, *suite_of.OPTIONS], rows)
 
@@ -302,20 +300,6 @@ def _figure(page, row, column):
             found += [cells[header.index(column)] for cells in rows if cells[0].partition(":")[0] == row]
     cell = _only(found, f"row {row!r} and column {column!r} of docs/{page}.md")
     return re.search(r"\d+(?:[,.]\d+)*(?:%| million| s\b)?", cell)[0]
-
-
-def caveats():
-    saves, marked = partial(_figure, "benchmark", column="`mpc` saves"), partial(_marked, "benchmark")
-    usual, by_price = saves("`autoscale`, tuned for cost"), saves("`examples/price_rule.py`")
-    print(f"""
-- `autoscale` breaks ε because it is tuned for cost. Tuned for ε, it keeps it on {marked("kept")} scenarios
-  of six, at nearly the same cost.
-- `mpc` saves {usual} against `autoscale`, but {by_price} against a simple rule that looks at prices.
-  That rule would rank {marked("rank")}.
-- The fleets' GPUs are only {marked("busy")} busy, idle GPUs draw nothing, and long jobs pause and move for
-  free. If `four-grids`' training cannot wait, `mpc`'s saving there falls
-  from {marked("waiting")} to {marked("not waiting")}.
-""")
 
 
 def latency():

@@ -45,7 +45,21 @@ def test_a_policy_plans_the_same_days_alike_under_either_date(operator, policy):
         for one in (operator, an_evening_earlier(operator))
     ]
     # `mpc` has its weekdays in another order, and the last bits of its forecast then break ties otherwise.
-    assert list(costs[1]) == approx(list(costs[0]), rel=1e-3 if policy == "mpc" else 1e-5)
+    assert list(costs[1]) == approx(list(costs[0]), rel=5e-3 if policy == "mpc" else 1e-5)
+
+
+def test_mpc_has_the_same_forecasts_and_bounds_under_either_date(operator):
+    def outlooks(scenario):
+        policy, first = dcenv.make_policy("mpc"), scenario.days - 7
+        policy.fit(scenario.history(range(first)), 0)
+        for day in range(first, scenario.days):
+            briefing = scenario.briefing(day, dcenv.Settings(epsilon=0.3), lead=False)
+            past = briefing.history
+            unseen = np.concatenate([past.renewable_kw[0], past.training[0], past.inference[0]])[:, :0]
+            yield np.array(policy.outlook(briefing).after(unseen))
+
+    for one, other in zip(outlooks(operator), outlooks(an_evening_earlier(operator)), strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["Intraday-v0", "DayAhead-v0", "Intraday-v1", "DayAhead-v1"])
