@@ -325,9 +325,10 @@ def speed():
     figure, day = partial(_figure, "performance"), "Every request of a day (35 million)"
     few, many = "A plan for 3 sites", "A plan for 100 sites"
     largest = figure("seconds for `oracle`'s plan, the mean of three days", "1,000")
+    growth = figure("`mpc`, 3", "30 over 3")
     v0, v1 = (figure(f"`Intraday-{version}`", "256") for version in ("v0", "v1"))
     print(f"""
-- Joined days grow in step with the fleet: `mpc` takes {figure("`mpc`, 3", "30 over 3")} times as long on 30 sites as on 3.
+- Joined days grow in step with the fleet: `mpc` takes {growth} times as long on 30 sites as on 3.
 - {figure(day, "dcenv")} requests simulated a second, {figure(day, "ratio")} times as many as with a SimPy
   process for each.
 - A plan for three sites in {figure(few, "dcenv")}. That is {figure(few, "ratio")} times as fast as HiGHS on
