@@ -27,6 +27,7 @@ from .importing.regions.atlas import list_regions as list_regions
 from .importing.serving.fitting import ServingFit as ServingFit
 from .importing.serving.fitting import fit_serving as fit_serving
 from .model.arrays import Array as Array
+from .model.bill import energy_cost as energy_cost
 from .model.bill import open_end_prices as open_end_prices
 from .model.bill import paid_price as paid_price
 from .model.bill import peak_price as peak_price

@@ -20,6 +20,7 @@ from dcenv import (
     SlotBriefing,
     SlotDecision,
     calibration_days_needed,
+    energy_cost,
 )
 from policies.checks import require, require_choice, too_few_trials
 from policies.forecasting.features import completed, days_after_another
@@ -113,9 +114,7 @@ class Autoscale(IntradayPolicy):
 def _scaling_cost(history: History, target: float) -> float:
     """What depends on the target: idle power, starts, and requests beyond capacity."""
     fleet, pools = history.fleet, Pools(history.fleet)
-    kwh_cost = (
-        max((history.price + fleet.carbon_price[:, None] * history.carbon).mean(), 0) * fleet.overhead.mean()
-    )
+    kwh_cost = max(energy_cost(fleet, history.price, history.carbon).mean(), 0) * fleet.overhead.mean()
     cost = 0.0
     for service, rate in enumerate(history.inference.swapaxes(0, 1).reshape(len(fleet.services), -1)):
         capacities = pools.capacity[:, service] * pools.frugal[:, service]
@@ -183,14 +182,13 @@ class _Scaler:
     def decide(self, slot: int, renewable_kw: Array, work: Array, rate: Array, queued: Array) -> SlotDecision:
         """From the last slot's renewables, arrivals and requests, and the work that waits at each site."""
         fleet, now = self._fleet, Facilities(*(values[:, slot] for values in self._facilities))
-        all_idle_kw = fleet.idle_gpu_kw * (fleet.training_gpus + fleet.inference_gpus)
-        room_kw = np.maximum(now.grid_max_kw - now.load_kw(all_idle_kw), 0) / now.overhead
+        room_kw = np.maximum(now.grid_max_kw - now.load_kw(fleet.all_idle_kw), 0) / now.overhead
         # In a call, requests go elsewhere before a job is stopped that cannot pause.
         rigid_kw = self._kw(self._jobs_gpus * np.isinf(fleet.restart_s))
         called = np.isfinite(self._firm_kw[:, slot])
         self._running = instances = self._instances(rate, room_kw - called * rigid_kw.clip(0, room_kw))
         capacity = instances * self._pools.capacity
-        room_kw -= fleet.gpu_kw(instances, capacity, 0 * queued) - all_idle_kw
+        room_kw -= fleet.gpu_kw(instances, capacity, 0 * queued) - fleet.all_idle_kw
         held, claims = self._jobs(slot, work, room_kw)
         gpus, shares = self._training(work, queued, room_kw, held, claims)
         release = np.zeros((*gpus.shape, fleet.delays))

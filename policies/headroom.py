@@ -145,7 +145,7 @@ def _ready_for_a_call(briefing: Briefing, rate: Array) -> Array:
     """These rates, raised until the other sites can take what any one has no power for in a call."""
     fleet, facilities, pools = briefing.fleet, briefing.facilities, Pools(briefing.fleet)
     parts = np.transpose([fixed_split(fleet.inference_gpus, sites) for sites in pools.usable.any(axis=2).T])
-    idle_kw = facilities.load_kw((fleet.idle_gpu_kw * (fleet.training_gpus + fleet.inference_gpus))[:, None])
+    idle_kw = facilities.load_kw(fleet.all_idle_kw[:, None])
     serving_kw = facilities.overhead * ((parts * pools.least_kw) @ rate)
     lost = 1 - ((fleet.firm_kw[:, None] - idle_kw) / serving_kw.clip(1e-9)).clip(0, 1)
     others = np.divide(parts, 1 - parts, out=np.zeros_like(parts), where=parts < 1)

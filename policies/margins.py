@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcenv import Array, History, calibration_days_needed
+from dcenv import Array, History, calibration_days_needed, energy_cost
 from policies.scheduling.pools import Pools
 from policies.uncertainty.conformal import rank
 
@@ -44,7 +44,7 @@ def tune(
     by margin and service: a floor also moves what a scaler runs after it.
     """
     fleet, pools, days = past.fleet, Pools(past.fleet), len(observed)
-    kwh_cost = max((past.price + fleet.carbon_price[:, None] * past.carbon).mean(), 0) * fleet.overhead.mean()
+    kwh_cost = max(energy_cost(fleet, past.price, past.carbon).mean(), 0) * fleet.overhead.mean()
     # The day to come counts as one more that fails. A floor that is fitted counts as another.
     allowed = max(days - rank(days, epsilon), 0)
     ceiling, chosen = _ceilings(past, pools, observed), np.zeros((2, len(fleet.services)))

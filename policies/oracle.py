@@ -17,6 +17,7 @@ from dcenv import (
     History,
     Plan,
     Policy,
+    energy_cost,
     facilities_of,
     open_end_prices,
     paid_price,
@@ -183,7 +184,7 @@ def _after_first(
         )
 
     return LookAhead(
-        joined(run.price + fleet.carbon_price[:, None] * run.carbon),
+        joined(energy_cost(fleet, run.price, run.carbon)),
         Facilities(*map(joined, facilities_of(fleet, run))),
         *(joined(run.renewable_kw), joined(run.training), joined(run.inference)),
         *(end_kwh, end_backlog, _months(run, days)[1:].repeat(fleet.slots), peak_kw, price),

@@ -115,7 +115,7 @@ class RegretBoard(Board):
         return set(self._shipped.summary.get("policy", ()))
 
     def _scored_on(self, name: str) -> bool:
-        return name in self._shipped.outlines and alike(self._shipped.outlines[name], self.outlines[name])
+        return self._shipped.are_for(name, self.outlines[name])
 
     def tables(self, run: dict[str, Any]) -> Tables:
         summaries, shipped, outlines = [], self._shipped, self.outlines

@@ -114,8 +114,9 @@ class Scores:
                 json.dumps({"version": VERSION, "scenarios": self.outlines}, indent=1) + "\n"
             )
 
-    def are_for(self, name: str, scenario: Scenario) -> bool:
-        return name in self.outlines and alike(self.outlines[name], outline(scenario))
+    def are_for(self, name: str, now: dict[str, Any]) -> bool:
+        """Whether they were made on the scenario that has this outline `now`."""
+        return name in self.outlines and alike(self.outlines[name], now)
 
 
 def alike(one: dict[str, Any], other: dict[str, Any]) -> bool:

@@ -191,6 +191,11 @@ class Fleet:
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
 
+    @property
+    def all_idle_kw(self) -> Array:
+        """By site, what its GPUs draw when all are idle."""
+        return self.idle_gpu_kw * (self.training_gpus + self.inference_gpus)
+
     def copy(self) -> "Fleet":
         """One that shares nothing with this, so that no change to it reaches the simulator."""
         twin = object.__new__(Fleet)

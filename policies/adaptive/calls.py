@@ -36,7 +36,7 @@ class CallOutlook:
                 struck |= known.calls.struck(sites, first_s, fleet.slot_s, struck.shape[1])
         self._struck = struck.reshape(sites, -1, fleet.slots).swapaxes(0, 1)  # day, site, slot
         self.trials = self._trials()
-        """For `Likely.calls`."""
+        """For `Start.untold_calls`."""
 
     def possible(self) -> Array:
         """By site and slot, whether a call may come. Until a year has been seen, one may in any season."""
@@ -91,8 +91,7 @@ class CallOutlook:
             return np.zeros_like(before_kw)
         facilities, pools = self._briefing.facilities, pools_of(fleet, tuple(fleet.inference_gpus))
         rate = plan.rate.sum(axis=2) * (requests / np.maximum(plan.rate.sum(axis=(0, 2)), 1e-12)).clip(0, 1)
-        idle_kw = fleet.idle_gpu_kw * (fleet.training_gpus + fleet.inference_gpus)
-        left_kw = (fleet.firm_kw[:, None] - facilities.load_kw(idle_kw[:, None])).clip(0)
+        left_kw = (fleet.firm_kw[:, None] - facilities.load_kw(fleet.all_idle_kw[:, None])).clip(0)
         serving_kw = facilities.overhead * pools.gpu_kw(plan.instances, plan.rate)
         leaving = rate * (1 - left_kw / np.maximum(serving_kw, 1e-9)).clip(0)[:, None]
         # Spare instances draw power too, which a site that is called takes from its jobs.

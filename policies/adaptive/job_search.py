@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 import dcenv
-from dcenv import Array, Briefing, Jobs, Plan, planned_load_kw
+from dcenv import Array, Briefing, Jobs, Plan, energy_cost, planned_load_kw
 from policies.adaptive.jobs import jobs_kw
 from policies.scheduling.job_trials import habits_of, standing
 
@@ -57,7 +57,7 @@ class JobSearch:
         self._most_kw = own_kw + facilities.grid_max_kw - plan.grid_kw
         self._other_kw = np.tile(planned_load_kw(fleet, plan, briefing) - own_kw - renewable_kw, _DAYS)
         recent = slice(-_USUAL_DAYS, None)
-        usual = (past.price[recent] + fleet.carbon_price[:, None] * past.carbon[recent]).mean(axis=0)
+        usual = energy_cost(fleet, past.price[recent], past.carbon[recent]).mean(axis=0)
         days = [briefing.energy_cost, *[(briefing.energy_cost + usual) / 2] * (_DAYS - 1)]
         self._kwh_cost = np.hstack(days) + fleet.demand_charge[:, None] / _MONTH_HOURS
         self._overhead = np.tile(facilities.overhead, _DAYS)

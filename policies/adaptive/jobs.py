@@ -71,8 +71,7 @@ def _with_metered_peaks(briefing: Briefing, high_kw: Array, guess: LookAhead) ->
     """The guess takes the cheapest sites to be full, which would let inference and batteries draw as much."""
     assert briefing.start
     fleet = briefing.fleet
-    idle_kw = fleet.idle_gpu_kw * (fleet.training_gpus + fleet.inference_gpus)
-    forced_kw = _FORCED * fleet.facility_kw(idle_kw + high_kw.max(axis=1))
+    forced_kw = _FORCED * fleet.facility_kw(fleet.all_idle_kw + high_kw.max(axis=1))
     return replace(guess, peak_kw=np.column_stack([np.maximum(briefing.start.peak_kw, forced_kw), forced_kw]))
 
 

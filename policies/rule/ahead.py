@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcenv import Array, Briefing, Fleet
+from dcenv import Array, Briefing, Fleet, energy_cost
 from policies.rule.merit import MeritOrder, Peaks
 from policies.rule.outlook import DAYS_AHEAD
 from policies.scheduling.look_ahead import call_limits_kw
@@ -31,7 +31,7 @@ class Ahead:
         fleet, cost, week = briefing.fleet, briefing.energy_cost, past_costs(briefing, 7)
         later = (cost + np.median(week, axis=0)) / 2 if len(week) else cost
         today = replace(briefing, calls=None).facilities
-        base_kw = today.load_kw((fleet.idle_gpu_kw * (fleet.training_gpus + fleet.inference_gpus))[:, None])
+        base_kw = today.load_kw(fleet.all_idle_kw[:, None])
         water = today.water_l * fleet.water_price[:, None]
         repeated = base_kw, today.overhead, water, today.grid_max_kw, _call_chance(briefing)
         cost = np.hstack([cost, *[later] * (DAYS_AHEAD - 1)])
@@ -74,7 +74,7 @@ class Ahead:
 def past_costs(briefing: Briefing, days: int) -> Array:
     """The last days' `energy_cost`, by day, site and slot."""
     past = briefing.history
-    return past.price[-days:] + briefing.fleet.carbon_price[:, None] * past.carbon[-days:]
+    return energy_cost(briefing.fleet, past.price[-days:], past.carbon[-days:])
 
 
 def _call_chance(briefing: Briefing) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dcenv import Array, Briefing, Facilities, History, peak_price
+from dcenv import Array, Briefing, Facilities, History, energy_cost, peak_price
 from policies.scheduling.pools import pools_of
 from policies.scheduling.steady_days import steady_day
 
@@ -63,7 +63,7 @@ def guess(
     training, inference = bands["training"][1], bands["inference"][1]
     if slots and len(past):
         week = slice(-_USUAL_DAYS, None)
-        cost = (cost + (past.price[week] + fleet.carbon_price[:, None] * past.carbon[week]).mean(axis=0)) / 2
+        cost = (cost + energy_cost(fleet, past.price[week], past.carbon[week]).mean(axis=0)) / 2
         # Today's limit may be one day's event.
         limits = [*_grid_limits_kw(past, week), facilities.grid_max_kw]
         facilities = facilities._replace(grid_max_kw=np.median(np.minimum(limits, most_kw), axis=0))
@@ -154,12 +154,12 @@ def _forced_peak_kw(briefing: Briefing, paid_kw: Array) -> Array:
     training_kw = (fleet.training_kw - fleet.idle_gpu_kw.mean()) @ past.training[weeks] / fleet.slot_hours
     inference_kw = pools.least_kw.max(axis=0) @ past.inference[weeks]
     busy_kw = np.quantile((training_kw + inference_kw).max(axis=1), _BUSY_DAY)
-    empty_kw = fleet.facility_kw(fleet.idle_gpu_kw * (fleet.training_gpus + fleet.inference_gpus))
+    empty_kw = fleet.facility_kw(fleet.all_idle_kw)
     serving_kw = inference_kw.max(initial=0) * fleet.inference_gpus / max(fleet.inference_gpus.sum(), 1)
     full_kw = gpus * (fleet.training_kw.mean() - fleet.idle_gpu_kw) + serving_kw
     most_kw = np.minimum(full_kw, (fleet.grid_max_kw - empty_kw) / fleet.overhead).clip(0)
     carried_kw = ((paid_kw - empty_kw) / fleet.overhead).clip(0, most_kw)
-    cost = (past.price[weeks] + fleet.carbon_price[:, None] * past.carbon[weeks]).mean(axis=(0, 2))
+    cost = energy_cost(fleet, past.price[weeks], past.carbon[weeks]).mean(axis=(0, 2))
     cost += (
         fleet.demand_charge / 720 + (fleet.transfer_price / fleet.training_kw).mean(axis=1) / fleet.overhead
     )

@@ -136,9 +136,8 @@ class Problem:
         if briefing.calls:
             firm_kw = call_limits_kw(briefing, fleet.slots + len(later.month))[:, self.ahead]
             grid_max_kw = np.minimum(grid_max_kw, np.minimum.reduceat(firm_kw, self._begins, axis=1))
-        idle_kw = fleet.idle_gpu_kw * (fleet.training_gpus + fleet.inference_gpus)
         self.jobs_kw = None if likely is None or start.jobs_kw is None else self.repeated(start.jobs_kw)
-        base_kw = means.load_kw(idle_kw[:, None] + (0 if self.jobs_kw is None else self.jobs_kw[1]))
+        base_kw = means.load_kw(fleet.all_idle_kw[:, None] + (0 if self.jobs_kw is None else self.jobs_kw[1]))
         self.facilities = means._replace(base_kw=base_kw, grid_max_kw=grid_max_kw)
         """Their base load has every GPU idle, so a GPU that works adds only what it draws beyond that."""
         self.pools = pools_of(fleet, tuple(self.inference_gpus.max(axis=1)))

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from dcenv import Array, Fleet, History
+from dcenv import Array, Fleet, History, energy_cost
 from policies.scheduling.pools import pools_of
 
 _LOAD_DAYS, _PRICE_DAYS = 28, 7
@@ -27,7 +27,7 @@ class SteadyDay:
         self._fleet = fleet = history.fleet
         days, week = slice(-_LOAD_DAYS, None), slice(-_PRICE_DAYS, None)
         busy = days_left / (days_left + _RARE_DAYS)
-        cost = (history.price[week] + fleet.carbon_price[:, None] * history.carbon[week]).mean(axis=(0, 2))
+        cost = energy_cost(fleet, history.price[week], history.carbon[week]).mean(axis=(0, 2))
         cost = fleet.overhead * (cost + fleet.demand_charge / (24 * (days_left + 1)))
         self._order = np.argsort(cost, kind="stable")
 
@@ -45,7 +45,7 @@ class SteadyDay:
         serving_kw = _SERVING * fleet.inference_gpus * gpu_kw
         self._load_kw = training_kw.sum() + np.quantile(rate @ rate_kw, busy)
 
-        idle_kw = fleet.facility_kw(fleet.idle_gpu_kw * (fleet.training_gpus + fleet.inference_gpus))
+        idle_kw = fleet.facility_kw(fleet.all_idle_kw)
         self._idle_kw = idle_kw - history.renewable_kw[days].mean(axis=(0, 2))
         limit_kw = ((fleet.grid_max_kw - self._idle_kw) / fleet.overhead).clip(0)
         self._wanted_kw = np.minimum(training_kw + serving_kw, limit_kw)

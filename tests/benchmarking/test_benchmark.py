@@ -51,14 +51,16 @@ def test_the_scores_are_for_todays_scenarios(shipped, name, tmp_path):
         if not RAW.is_dir():
             pytest.skip("needs the public files that dcenv fetch downloads")
         dcenv.fetch(name, tmp_path / name, folder=RAW)
-    assert shipped.are_for(name, dcenv.load_scenario(name if name in SYNTHETIC else tmp_path / name))
+    assert shipped.are_for(
+        name, suite.outline(dcenv.load_scenario(name if name in SYNTHETIC else tmp_path / name))
+    )
 
 
 def test_a_changed_scenario_is_noticed(shipped):
     drift = dcenv.load_scenario("drift")
     late = replace(drift, traces=replace(drift.traces, price=np.roll(drift.traces.price, 1, axis=2)))
-    assert not shipped.are_for("drift", late) and not shipped.are_for(
-        "drift", drift.adjusted(carbon_price=0.2)
+    assert not shipped.are_for("drift", suite.outline(late)) and not shipped.are_for(
+        "drift", suite.outline(drift.adjusted(carbon_price=0.2))
     )
 
 

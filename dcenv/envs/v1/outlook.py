@@ -177,14 +177,13 @@ class DayView:
         self._course, self._errors = self._forecast.ahead(fleet.past)
         _, training, rates = unstack(fleet, self._forecast.mean)
         self._usual_rates = np.where(rates > 0, rates, 1.0)[:, None]
-        idle_kw = fleet.idle_gpu_kw * (fleet.training_gpus + fleet.inference_gpus)
         working_kw = fleet.training_kw - fleet.idle_gpu_kw.mean()
         gpu_kw = training @ working_kw / fleet.slot_hours + rates @ rules.services["kw_per_rate"]
         if fleet.whole.any():
             takers = fleet.class_allowed & fleet.whole
             job_kw = takers @ working_kw / np.maximum(takers.sum(axis=1), 1)
             gpu_kw += _USUALLY_BUSY * job_kw @ fleet.training_gpus
-        gpu_kw += idle_kw.sum()
+        gpu_kw += fleet.all_idle_kw.sum()
         self._fleet_kw = max(fleet.base_kw.sum() + fleet.overhead.mean() * gpu_kw, 1e-3)
         size = np.minimum(fleet.grid_max_kw, 2 * self._fleet_kw) + 1e-3
 
@@ -197,7 +196,7 @@ class DayView:
         sites = self._sites = np.zeros((fleet.slots, len(fleet.sites)), _SITE)
         for name in ("base_kw", "overhead", "grid_max_kw"):
             sites[name] = getattr(facilities, name).T
-        sites["base_kw"] += sites["overhead"] * idle_kw
+        sites["base_kw"] += sites["overhead"] * fleet.all_idle_kw
         sites["cost"], sites["water_cost"] = briefing.energy_cost.T, facilities.water_l.T * fleet.water_price
         sites["usual_kw"], sites["usual_cost"] = self._fleet_kw * size / size.sum(), usual_cost
 

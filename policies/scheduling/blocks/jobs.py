@@ -11,7 +11,7 @@ allowance. The program finds the likely course, and `quotas.py` then adds room a
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dcenv import Array, Plan
+from dcenv import Array, Plan, energy_cost
 from policies.scheduling.blocks import FULL_USE, Penalties, Use, Workload, fixed_split
 from policies.scheduling.blocks.caps import CappedGpus
 from policies.scheduling.blocks.energy import EnergyBlock
@@ -68,7 +68,7 @@ class JobsBlock(Workload):
         problem, fleet, past = self._problem, self._problem.fleet, self._problem.briefing.history
         week = slice(-_USUAL_DAYS, None)
         days = [
-            *past.price[week] + fleet.carbon_price[:, None] * past.carbon[week],
+            *energy_cost(fleet, past.price[week], past.carbon[week]),
             problem.briefing.energy_cost,
         ]
         kwh = np.maximum(np.mean(days, axis=(0, 2)), 0) * problem.facilities.overhead.mean(axis=1)
